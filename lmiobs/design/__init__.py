@@ -1,0 +1,1 @@
+"""Offline design. The only layer that imports cvxpy, and only when a problem is built."""

@@ -1,0 +1,1 @@
+"""Design files, logs, saved estimators and exported gains."""

@@ -1,0 +1,1 @@
+"""Matrix tools that know nothing of plants. Internal."""

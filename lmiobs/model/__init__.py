@@ -1,0 +1,1 @@
+"""What the user states: the plant, its noise, bounds and uncertainty."""

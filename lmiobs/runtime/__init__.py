@@ -1,0 +1,1 @@
+"""Online estimators and their results. Needs no cvxpy."""

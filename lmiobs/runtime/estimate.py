@@ -1,0 +1,57 @@
+"""What an estimator returns."""
+
+from enum import IntFlag
+from typing import Any, ClassVar
+
+import numpy as np
+
+from ..arrays import Array, Indices
+from ..model.system import System
+
+
+class Status(IntFlag):
+    """Flags for one sample; 0 is fine."""
+
+    OK = 0
+    MISSING = 1  # an output of this sample was NaN
+    UNDETERMINED = 2  # an entry of x or f is NaN, because the data do not determine it
+    RELAXED = 4  # the hard bounds clashed, and the estimate is the one of least violation
+    NOT_CONVERGED = 8  # the solver's answer failed its optimality check
+    INCONSISTENT = 16  # the data contradict an equation that has no noise
+
+
+class Estimate:
+    """Estimates of `x` and `f` in physical units: vectors from `step`, and a row per sample from `run`.
+
+    `cov` is the covariance of the error in `x`, or None where the estimator has none. `status` holds `Status` flags.
+    """
+
+    __slots__ = ("cov", "f", "status", "system", "x")
+    # What a subclass adds for each sample, in the order of its constructor's further arguments.
+    _extras: ClassVar[tuple[str, ...]] = ()
+
+    def __init__(self, system: System, x: Array, f: Array, cov: Array | None, status: Status | Indices) -> None:
+        self.system = system
+        self.x = x
+        self.f = f
+        self.cov = cov
+        self.status = status
+
+    @property
+    def std(self) -> Array | None:
+        """The standard deviation of the error in each state."""
+        return None if self.cov is None else np.sqrt(np.diagonal(self.cov, axis1=-2, axis2=-1))
+
+    def to_frame(self) -> Any:
+        """A pandas frame with a column for each state and unknown input, and one for the status."""
+        import pandas as pd
+
+        values = np.hstack([np.atleast_2d(self.x), np.atleast_2d(self.f)])
+        frame = pd.DataFrame(values, columns=[*self.system.states, *self.system.unknowns])
+        frame.insert(values.shape[1], "status", np.atleast_1d(self.status), allow_duplicates=True)
+        return frame
+
+    def __repr__(self) -> str:
+        if self.x.ndim == 1:
+            return f"<Estimate: x={self.x}{f', f={self.f}' if self.f.size else ''}, {Status(int(self.status)).name}>"
+        return f"<Estimate: {len(self.x)} samples of {self.x.shape[1]} states, {np.count_nonzero(self.status)} flagged>"
