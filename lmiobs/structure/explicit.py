@@ -1,0 +1,142 @@
+"""The explicit form of a plant, from which every fixed-gain design starts."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg
+
+from ..arrays import Array, Mask
+from ..errors import InfeasibleError, NotEstimableError
+from ..model.system import Lagged, System
+from .reduction import Reduction, reduce_plant
+from .scaling import Scales
+
+
+class Formula(NamedTuple):
+    """`Σ s[i] s[k-i] + Σ data[j] (u, y)[k-j] + Σ noise[j] (w, v)[k-j]`, about the operating point.
+
+    Each part is `{lag: matrix}` and has lag 0. A negative lag reads a later sample.
+    """
+
+    s: Lagged
+    data: Lagged
+    noise: Lagged
+
+
+@dataclass(frozen=True)
+class ExplicitForm:
+    """A plant as `s[k+1] = advance`, `0 = innovation`, `x[k] = x` and `f[k] = f`.
+
+    `s` and the innovation are well scaled; the signals, `x` and `f` are in the user's units. An observer leaves out
+    the noise and runs `ŝ[k+1] = advance - K innovation`, so its error obeys `Σ (A[i] - K C[i])`.
+
+    For an `ordinary` plant, `s = x / scales.states` and the innovation is `(C x + D u - y) / scales.outputs`.
+    """
+
+    advance: Formula
+    innovation: Formula
+    x: Formula  # reads samples up to k + lag
+    f: Formula  # reads samples up to k + f_lag; its rows are zero where f is not known
+    lag: int
+    f_lag: int
+    known: Mask  # the entries of f that some lag determines
+    start: Array  # s[0], and each earlier s, from x0 minus the operating point
+    scales: Scales
+    ordinary: bool  # E is the identity, and there is no unknown input and no state or output delay
+
+    @property
+    def A(self) -> Lagged:
+        """How `s[k+1]` depends on `s[k-i]`."""
+        return self.advance.s
+
+    @property
+    def C(self) -> Lagged:
+        """How the innovation depends on `s[k-i]`; it has the lags of `A`."""
+        return self.innovation.s
+
+    @property
+    def order(self) -> int:
+        """The size of `s`."""
+        return len(self.start)
+
+
+def explicit_form(system: System) -> ExplicitForm:
+    """The form in which `s` holds the delayed states too, so that it appears at lag 0 only."""
+    return form_of(system, reduce_plant(system))
+
+
+def form_of(system: System, reduction: Reduction) -> ExplicitForm:
+    """The explicit form that a stacked `reduction` gives."""
+    if reduction.stairs.free.shape[1]:
+        raise NotEstimableError("The equations leave some states free; analyze(system) says which.")
+    return _assemble(system, reduction, {})
+
+
+def delay_form(system: System) -> ExplicitForm:
+    """Ma and Cheng's system (20), in `s[k] = (x1[k], x2[k-1])`, where `x2` is the part of `x` that `E` does not see.
+
+    Its order is the plant's, however long the delays. Raises `InfeasibleError` where their Assumption 2 fails.
+    """
+    reduction = reduce_plant(system, stacked=False)
+    stairs, n = reduction.stairs, len(system.states)
+    if stairs.steps > 1 or stairs.free.shape[1]:
+        raise InfeasibleError(
+            "Theorem 1 does not apply: the outputs and algebraic equations of one sample do not determine the "
+            "algebraic states and the unknown inputs (Ma and Cheng's Assumption 2). "
+            'Use method="stacked", which does not need that.'
+        )
+    V1 = stairs.Z[:n]
+    V2 = scipy.linalg.qr(V1)[0][:, V1.shape[1] :]
+    earlier: Lagged = {}  # the delayed terms, through x[k-i] = V1 x1[k-i] + V2 x2[k-i]
+    for lag, matrix in reduction.joint.delayed.items():
+        _add(earlier, lag, matrix @ np.hstack([V1, 0 * V2]))
+        _add(earlier, lag - 1, matrix @ np.hstack([0 * V1, V2]))
+
+    def widened(matrix: Array) -> Array:
+        return np.pad(matrix, ((0, 0), (0, V2.shape[1])))
+
+    now = stairs.S[0][:n] if stairs.S else np.zeros((n, stairs.B.shape[1]))
+    stairs = replace(
+        stairs,
+        A=widened(np.vstack([stairs.A, V2.T @ stairs.T[:n]])),
+        B=np.vstack([stairs.B, V2.T @ now]),
+        C=widened(stairs.C),
+        T=widened(stairs.T),
+    )
+    earlier = {lag: matrix for lag, matrix in earlier.items() if matrix.any()}
+    return _assemble(system, replace(reduction, stairs=stairs, start=np.vstack([V1.T, V2.T])), earlier)
+
+
+def _assemble(system: System, reduction: Reduction, earlier: Lagged) -> ExplicitForm:
+    """Write out the staircase's drive, which is the data, the noise and the `earlier` values of `s`."""
+    stairs, joint, scales = reduction.stairs, reduction.joint, reduction.scales
+
+    def formula(on_s: Array, on_drive: list[Array]) -> Formula:
+        result = Formula({0: on_s}, {}, {})
+        for lead, weights in enumerate(on_drive or [np.zeros((len(on_s), len(joint.A)))]):
+            for terms, drive in zip(result, (earlier, joint.data, {0: joint.noise}), strict=True):
+                for lag, matrix in drive.items():
+                    _add(terms, lag - lead, weights @ matrix)
+        return Formula(*(dict(sorted(terms.items())) for terms in result))
+
+    def readout(rows: slice, units: Array, lag: int) -> Formula:
+        return formula(units[:, None] * stairs.T[rows], [units[:, None] * S[rows] for S in stairs.S[: lag + 1]])
+
+    n, (lag, f_lag) = len(system.states), reduction.lags()
+    return ExplicitForm(
+        advance=formula(stairs.A, [stairs.B]),
+        innovation=formula(stairs.C, [stairs.D]),
+        x=readout(slice(n), scales.states, lag),
+        f=readout(slice(n, None), scales.unknowns, f_lag),
+        lag=lag,
+        f_lag=f_lag,
+        known=reduction.known,
+        start=reduction.start / scales.states,
+        scales=scales,
+        ordinary=not (system.unknowns or joint.delayed) and np.array_equal(system.E, np.eye(n)),
+    )
+
+
+def _add(terms: Lagged, lag: int, matrix: Array) -> None:
+    terms[lag] = terms[lag] + matrix if lag in terms else matrix

@@ -1,0 +1,84 @@
+"""Scales a plant, and takes its equations down the staircase."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import scipy.linalg
+
+from ..arrays import Array, Indices, Mask
+from ..linalg.rank import TOLERANCE, Ranks, magnitude
+from ..linalg.stacking import stack_delays
+from ..linalg.staircase import Staircase, staircase
+from ..model.equations import JointEquations, joint_equations
+from ..model.system import System
+from .scaling import Scales, plant_scales
+
+
+@dataclass(frozen=True)
+class Reduction:
+    """The staircase of a scaled plant. Its drive has an entry per equation and output, and its `ξ` is `(x, f)`."""
+
+    scales: Scales
+    joint: JointEquations  # scaled
+    stairs: Staircase
+    start: Array  # s, from scaled states that have been constant
+    alike: Array  # its columns are combinations of the unknown inputs that have no effect
+    known: Mask  # the entries of f that are in no such combination
+    ranks: Ranks
+
+    def lags(self, use_algebraic: bool = True) -> tuple[int, int]:
+        """The least lags of `x` and of `f`."""
+        n = len(self.scales.states)
+        x, f = np.arange(n), n + np.flatnonzero(self.known)
+        return self._lag(x, use_algebraic), self._lag(f, use_algebraic)
+
+    def without_state_equation(self, rows: Array) -> tuple[Array, Array]:
+        """`M` and `N` such that `rows + M D` has as little as can be of the state equation, and `N D` has none."""
+        m = len(self.scales.equations)
+        D = self.stairs.D[:, :m]
+        U, V, rank = self.ranks.split(D, "which innovations come from the outputs alone")
+        M = -rows[:, :m] @ V[:, :rank] @ np.linalg.solve(U[:, :rank].T @ D @ V[:, :rank], U[:, :rank].T)
+        return M, U[:, rank:].T
+
+    def _lag(self, entries: Indices, use_algebraic: bool) -> int:
+        lag = int(self.stairs.leads[entries].max(initial=-1))
+        if use_algebraic or lag < 0:
+            return max(lag, 0)
+        last = self.stairs.S[lag][entries]
+        left = (last + self.without_state_equation(last)[0] @ self.stairs.D)[:, : len(self.scales.equations)]
+        return lag + bool((np.linalg.norm(left, axis=1) > self.ranks.tolerance * np.linalg.norm(last, axis=1)).any())
+
+
+def reduce_plant(system: System, *, stacked: bool = True, tolerance: float = TOLERANCE) -> Reduction:
+    """The reduction of `system`. Unless `stacked`, the delayed terms are left in its drive."""
+    n, scales, ranks = len(system.states), plant_scales(system), Ranks(tolerance)
+    joint = joint_equations(system).scaled(
+        np.concatenate([scales.equations, scales.outputs]), np.concatenate([scales.states, scales.unknowns])
+    )
+    independent, alike = _independent_columns(joint.A[:, n:], ranks)
+    kept = np.concatenate([np.arange(n), n + independent])
+    pencil = stack_delays(joint.E[:, kept], joint.A[:, kept], joint.delayed if stacked else {}, n)
+    stairs = staircase(pencil.E, pencil.A, ranks)
+    known = np.linalg.norm(alike, axis=1) <= tolerance
+    shown = np.concatenate([np.ones(n, dtype=bool), known])
+
+    def of_plant(rows: Array) -> Array:
+        result = np.zeros((len(shown), *rows.shape[1:]), dtype=rows.dtype)
+        result[kept[shown[kept]]] = rows[pencil.columns[shown[kept]]]
+        return result
+
+    plain = replace(
+        stairs,
+        B=stairs.B[:, pencil.rows],
+        D=stairs.D[:, pencil.rows],
+        S=[of_plant(term[:, pencil.rows]) for term in stairs.S],
+        **{name: of_plant(getattr(stairs, name)) for name in ("T", "Z", "leads", "free")},
+    )
+    return Reduction(scales, joint, plain, stairs.Z.T @ pencil.held, alike, known, ranks)
+
+
+def _independent_columns(matrix: Array, ranks: Ranks) -> tuple[Indices, Array]:
+    """A largest set of independent columns, and a basis for the null space."""
+    _, V, rank = ranks.split(matrix, "whether the unknown inputs act alike", magnitude(matrix))
+    chosen = scipy.linalg.qr(V[:, :rank].T, pivoting=True)[2][:rank] if rank else []
+    return np.sort(np.array(chosen, dtype=np.int64)), V[:, rank:]
