@@ -1,11 +1,13 @@
 """What an estimator returns."""
 
+from collections.abc import Sequence
 from enum import IntFlag
 from typing import Any, ClassVar
 
 import numpy as np
 
-from ..arrays import Array, Indices
+from ..arrays import Array, Indices, Numbers
+from ..model.bounds import Bounds
 from ..model.system import System
 
 
@@ -50,6 +52,28 @@ class Estimate:
         frame = pd.DataFrame(values, columns=[*self.system.states, *self.system.unknowns])
         frame.insert(values.shape[1], "status", np.atleast_1d(self.status), allow_duplicates=True)
         return frame
+
+    def plot(
+        self,
+        truth: Any = None,
+        *,
+        bounds: Bounds | None = None,
+        time: Numbers = None,
+        names: Sequence[str] | None = None,
+    ) -> Any:
+        """A Matplotlib figure of the states and unknown inputs, or of those in `names`, with 2σ bands where known.
+
+        `truth` is a simulation, an array of true states, or columns by name.
+        """
+        from .plots import plot_estimate
+
+        return plot_estimate(self, truth, bounds, time, names)
+
+    def plot_innovations(self, *, time: Numbers = None) -> Any:
+        """A Matplotlib figure of a Kalman filter's whitened innovations, with the band that should hold 95% of them."""
+        from .plots import plot_innovations
+
+        return plot_innovations(self, time)
 
     def __repr__(self) -> str:
         if self.x.ndim == 1:

@@ -1,0 +1,1 @@
+"""Logs: which column is which signal, and when each row was taken."""

@@ -1,0 +1,113 @@
+"""Turns a log's time stamps into seconds."""
+
+import re
+from collections.abc import Sequence
+from datetime import UTC, datetime, timedelta
+from functools import lru_cache
+
+import numpy as np
+
+from ...arrays import Array
+from ..tables.cells import as_text
+from ..tables.numbers import Column, NumberReader
+
+_DAY = 86400.0
+_EPOCH = datetime(1970, 1, 1)
+_IS_DATE = re.compile(r"\d:\d|\d[-/.]\d+[-/.]\d|\d\s*[^\W\d]{3}|[^\W\d]{3}\W*\d|^\s*\d{4}-\d\d\s*$|\dT\d")
+_ISO = re.compile(r"\d{4}-\d\d-\d\d|\d{8}T")
+_STAMP = re.compile(
+    r"(?P<day>.*?)[\sT,_]*(?<![\d:])(?P<hours>\d+):(?P<minutes>\d\d)(?::(?P<seconds>\d\d))?(?:[.,:](?P<fraction>\d+))?"
+    r"\s*(?P<half>[AP]M)?\s*(?:Z|UTC|GMT|(?P<sign>[+-])(?P<zone>\d\d):?(?P<zone_minutes>\d\d)?)?\s*(?P<year>\d{4})?",
+    re.IGNORECASE,
+)
+
+
+class Clock:
+    """Reads numbers in some unit, or dates and times of day, which count from the first."""
+
+    def __init__(self, unit: float | None, dt: float, numbers: NumberReader) -> None:
+        self._unit, self._dt, self._numbers = unit or 1.0, dt, numbers
+        self._first = ""
+        self._last: tuple[Array, float] | None = None  # the readings of the last date, and its time
+
+    def seconds(self, column: Column) -> Array:
+        """The time of each row."""
+        self._first = self._first or column.cells[0].strip()
+        dated = _IS_DATE.search(self._first)
+        times = self._dates(column) if dated else self._numbers.read([column])[:, 0] * self._unit
+        for row in np.flatnonzero(~np.isfinite(times))[:1]:
+            raise column.fault(row, "is not a time. Correct it, or take the rows as they come (--no-check-time).")
+        return times
+
+    def stamps(self, seconds: Array) -> list[str]:
+        """Text for times that the log does not have, in the log's own terms where that is safe."""
+        if not _ISO.match(self._first) or not (start := _iso(self._first)):
+            unit = 1.0 if _IS_DATE.search(self._first) else self._unit
+            return [f"{time:.15g}" for time in (seconds / unit).tolist()]
+        precision = "seconds" if self._dt.is_integer() and not start.microsecond else "microseconds"
+        return [(start + timedelta(seconds=time)).isoformat(timespec=precision) for time in seconds.tolist()]
+
+    def _dates(self, column: Column) -> Array:
+        """01/02 has two readings. Only steps matter, so each is read in the way that brings it nearest to dt."""
+        readings = np.array([_readings(cell.strip()) for cell in column.cells])
+        before, elapsed = self._last or (readings[0], 0.0)
+        steps = np.diff(readings, axis=0, prepend=before[None])
+        step = np.take_along_axis(steps, np.abs(steps - self._dt).argmin(axis=1)[:, None], axis=1)[:, 0]
+        if (stamp := _STAMP.fullmatch(self._first)) and not stamp["day"]:
+            period = _DAY if stamp["seconds"] or not stamp["fraction"] else 3600.0
+            step[step < -period / 2] += period  # past midnight
+        times = elapsed + np.cumsum(step.round(6))
+        self._last = readings[-1], times[-1]
+        return times
+
+
+def carried(cells: Sequence[str]) -> list[str]:
+    """Time stamps as cells of our own CSV."""
+    if not re.search(r"[^\d.:/\0eT]", "\0".join(cells)):
+        return list(cells)
+    return [as_text(re.sub(r"^([-\d:/. T]*\d),(?=\d+([eE][+-]?\d+)?$)", r"\1.", cell.strip())) for cell in cells]
+
+
+def _iso(text: str) -> datetime | None:
+    try:
+        return datetime.fromisoformat(text)
+    except ValueError:
+        return None
+
+
+def _since_epoch(moment: datetime) -> float:
+    return (moment - (_EPOCH.replace(tzinfo=UTC) if moment.tzinfo else _EPOCH)).total_seconds()
+
+
+def _readings(text: str) -> tuple[float, float]:
+    """Seconds since 1970 if the month comes first, and if the day does; NaN if it is no date."""
+    if _ISO.match(text) and (moment := _iso(text)):
+        return (_since_epoch(moment),) * 2
+    if len(text) > 80 or not (stamp := _STAMP.fullmatch(text)):
+        return _day(text[:80])
+    hours, minutes, seconds = (int(stamp[part] or 0) for part in ("hours", "minutes", "seconds"))
+    if stamp["fraction"] and not stamp["seconds"]:  # a spreadsheet shows 12:34.5 for minutes and seconds
+        hours, minutes, seconds = 0, hours, minutes
+    if stamp["half"]:
+        hours = hours % 12 + 12 * (stamp["half"].upper() == "PM")
+    if stamp["sign"]:
+        minutes -= int(stamp["sign"] + "1") * (60 * int(stamp["zone"]) + int(stamp["zone_minutes"] or 0))
+    time = 3600 * hours + 60 * minutes + seconds + float(f"0.{stamp['fraction'] or 0}")
+    month_first, day_first = _day(f"{stamp['day']} {stamp['year'] or ''}") if stamp["day"] else (0.0, 0.0)
+    return month_first + time, day_first + time
+
+
+@lru_cache(maxsize=16)
+def _day(text: str) -> tuple[float, float]:
+    from dateutil.parser import parse
+
+    if days := re.fullmatch(r"(\d+) days?\s*", text):  # how pandas writes elapsed time
+        return (int(days[1]) * _DAY,) * 2
+    try:
+        month_first, day_first = (
+            _since_epoch(parse(text, default=datetime(2000, 1, 1), dayfirst=flag, ignoretz=True))
+            for flag in (False, not re.match(r"\d{4}", text))
+        )
+    except (ValueError, ArithmeticError):
+        return np.nan, np.nan
+    return month_first, day_first

@@ -1,0 +1,77 @@
+"""Cuts the lines of a log's table into the columns that are wanted."""
+
+from collections.abc import Sequence
+
+from ...errors import InputError
+from ..tables.cells import is_remark, split, trimmed
+from ..tables.lines import Lines
+from ..tables.numbers import Column
+from .heading import Layout
+from .request import Request
+
+
+class RowCutter:
+    """Passes over empty rows and comments, and refuses rows whose cells may have shifted."""
+
+    def __init__(self, layout: Layout, request: Request) -> None:
+        self._layout, self._report = layout, request.report
+        self._wanted = sorted({*layout.columns.values(), *layout.time})
+        # With no time and no input, an empty row is how a sample with every output missing looks.
+        self._empty_counts = not layout.time and not request.system.inputs
+        self._empty: list[int] = []  # such rows, which count only if data follow
+        self._reported: set[str] = set()
+
+    def columns(self, lines: Lines) -> dict[int, Column]:
+        """The wanted columns of these lines, by their place in a row."""
+        numbers, cells, width = self._all_at_once(lines) or self._one_by_one(lines)
+        return {i: Column(self._layout.label(i), cells[i::width], numbers) for i in self._wanted}
+
+    def _all_at_once(self, lines: Lines) -> tuple[Sequence[int], list[str], int] | None:
+        """The fast way, for a block in which every line is a full row without quotation marks."""
+        separator, width = self._layout.separator, len(self._layout.labels)
+        text = f"{separator}\0{separator}".join(lines.texts)
+        if self._empty or any(mark in text for mark in '"#%`') or "//" in text or self._layout.header in lines.texts:
+            return None
+        cells = split(text, separator)
+        if len(cells) + 1 != len(lines.texts) * (width + 1) or set(cells[width :: width + 1]) - {"\0"}:
+            return None
+        if not all(map(str.strip, cells[self._wanted[0] :: width + 1])):
+            return None
+        return lines.numbers, cells, width + 1
+
+    def _one_by_one(self, lines: Lines) -> tuple[Sequence[int], list[str], int]:
+        numbers: list[int] = []
+        cells: list[str] = []
+        width = len(self._layout.labels)
+        for number, text in zip(*lines, strict=True):
+            row = split(text, self._layout.separator)
+            if text == self._layout.header:
+                self._once("header", f"Line {number} repeats the header. The rows below it are taken to follow on.")
+            elif not any(map(str.strip, row)):
+                if self._empty_counts and max(len(row), 1) >= width:
+                    self._empty.append(number)
+            elif not is_remark(text):
+                if self._empty:
+                    self._once("empty", f"Line {self._empty[0]} is empty, and is taken as a sample that is missing.")
+                numbers += [*self._empty, number]
+                cells += [""] * (width * len(self._empty)) + (row if len(row) == width else self._fitted(row, number))
+                self._empty = []
+        return numbers, cells, width
+
+    def _fitted(self, row: list[str], number: int) -> list[str]:
+        layout = self._layout
+        width, named = len(layout.labels), len(trimmed(layout.labels)) or len(layout.labels)
+        count = f"Line {number} has {len(row)} cells, but the table has {named} columns."
+        if len(trimmed(row)) > width:
+            hint = " A decimal comma needs another separator, such as ';'." if layout.separator == "," else ""
+            raise InputError(f"{count} Give every column a name and every row the same cells.{hint}")
+        if len(row) < named:
+            if len(row) <= self._wanted[-1] or layout.separator == " ":
+                raise InputError(f"{count} Complete the line, with NaN for what is missing, or delete it.")
+            self._once("short", f"{count} Check that it, and any others like it, were not cut short.")
+        return (row + [""] * width)[:width]
+
+    def _once(self, kind: str, message: str) -> None:
+        if kind not in self._reported:
+            self._reported.add(kind)
+            self._report(message)

@@ -1,0 +1,121 @@
+"""Reads one matrix from a file."""
+
+import io
+import re
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Array
+from ..errors import InputError, suggest
+from ..limits import MAX_SIZE, require_within
+from ..model.checks import as_array, as_choice
+from .access import PathLike, as_path, naming, parsing, read_bytes
+from .formats import mat, npz
+from .tables.cells import is_remark, separator_of, split, trimmed
+from .tables.lines import as_unicode, read_lines
+from .tables.numbers import Column, NumberReader, is_missing, looks_numeric
+
+SUFFIXES = (".mat", ".npz", ".npy", ".mtx", ".mm", ".csv", ".tsv", ".txt", ".dat")
+
+
+def read_matrix(path: PathLike, name: str | None = None) -> Array:
+    """A dense float64 matrix from a .mat, .npz, .npy, Matrix Market or CSV file.
+
+    `name` picks a variable of a .mat or .npz file that has several; `"plant.A"` is a field of a struct.
+    """
+    path = as_path(path)
+    with naming(path):
+        suffix = as_choice(path.suffix.lower(), "The suffix of a matrix file", SUFFIXES)
+        data = read_bytes(path)
+        if suffix in (".mat", ".npz"):
+            value = _variable(mat.decode(data) if suffix == ".mat" else _npz_variables(data), name)
+        elif name is not None:
+            raise InputError(f"Such a file holds one matrix, so leave out the name {name!r}.")
+        elif suffix == ".npy":
+            value = npz.decode_array(data)
+        else:
+            value = _matrix_market(data) if suffix in (".mtx", ".mm") or data.startswith(b"%%Matrix") else _table(data)
+        if value is None:
+            raise InputError(f"{name or 'Its content'} is an object, not a matrix. {_SAVE_MATRICES}")
+        return np.array(as_array(value, name or "The matrix", infinite=True))
+
+
+_SAVE_MATRICES = "Save plain matrices; in MATLAB, [A, B, C, D, E] = dssdata(sys) gives them."
+
+
+def _variable(variables: dict[str, Any], name: str | None) -> Any:
+    named = {path.replace("/", "."): value for path, value in npz.leaves(variables)}
+    if name is None and len(named) == 1:
+        return next(iter(named.values()))
+    if name in named:
+        return named[name]
+    if not named or any(value is None for value in named.values()):
+        held = ", ".join(key for key, value in named.items() if value is not None) or "none"
+        raise InputError(
+            f"It has no matrix {name or 'at all'}, and objects cannot be read (matrices: {held}). {_SAVE_MATRICES}"
+        )
+    if name is None:
+        raise InputError(f"It holds several matrices, so name one of them: {', '.join(named):.200}.")
+    fields = [key for key in named if key.endswith(f".{name}") or key.startswith(f"{name}.")]
+    raise InputError(f"It has no matrix {name!r}. {suggest('' if fields else name, fields or named):.200}")
+
+
+def _npz_variables(data: bytes) -> dict[str, Any]:
+    """The arrays of an archive, or the one matrix that `scipy.sparse.save_npz` spread over several."""
+    from scipy.sparse import load_npz
+
+    variables = npz.decode(data)
+    if not {"format", "shape", "data"} <= set(variables):
+        return variables
+    with parsing("a sparse matrix"):
+        _require_shape(*variables["shape"])
+        matrix = load_npz(io.BytesIO(data))
+        if hasattr(matrix, "check_format"):
+            matrix.check_format(full_check=True)
+    return {"matrix": matrix}
+
+
+def _matrix_market(data: bytes) -> Any:
+    from scipy.io import mminfo, mmread
+
+    data = as_unicode(data).encode("ascii", "replace")
+    with parsing("a Matrix Market file"):
+        rows, columns, entries, _, _, symmetry = mminfo(io.BytesIO(data))
+        _require_shape(rows, columns)
+        if entries > 2 * len(data) or (symmetry != "general" and rows != columns):
+            raise ValueError("its entries do not fit its size")
+        if stray := re.search(rb"(?m)^(?!\s*%).*[^\d\s.eE+\-].*", data):  # SciPy would read 1,5 as 1
+            raise ValueError(f"{stray[0].decode()!r} is not a line of numbers")
+        return mmread(io.BytesIO(data)) if rows and columns else np.zeros((rows, columns))
+
+
+def _table(data: bytes) -> Array:
+    """Rows of numbers, below any titles and beside any labels."""
+    lines = [line for block in read_lines(io.BytesIO(data)) for line in zip(*block, strict=True)]
+    lines = [(number, text) for number, text in lines if text.strip(' \t,;|"') and not is_remark(text)]
+    separator = separator_of(lines[-1][1]) if lines else ","
+    _require_shape(len(lines) - 1, 0)
+    rows = [(number, trimmed(split(text, separator))) for number, text in lines]
+    while rows and not any(map(looks_numeric, rows[0][1])):
+        del rows[0]
+    if not rows:
+        raise InputError("The file has no row of numbers.")
+    numbers, width = [number for number, _ in rows], len(rows[0][1])
+    _require_shape(len(rows), width - 1)
+    for number, cells in rows:
+        if len(cells) != width:
+            raise InputError(f"Line {number} has {len(cells)} cells, but line {numbers[0]} has {width}.")
+    columns = [Column(str(i + 1), [cells[i] for _, cells in rows], numbers) for i in range(width)]
+    if all(
+        re.match(r"\s*[^\W\d]", cell) and not looks_numeric(cell) and not is_missing(cell) for cell in columns[0].cells
+    ):
+        del columns[0]
+    values = NumberReader(separator).read(columns)
+    for row, index in np.argwhere(np.isnan(values))[:1]:
+        raise columns[index].fault(row, "is missing. A matrix needs every entry, and no index column.")
+    return values
+
+
+def _require_shape(rows: int, columns: int) -> None:
+    require_within(max(rows, columns), MAX_SIZE, "The size of the matrix", "Reduce the model first.")
