@@ -1,9 +1,10 @@
 """Scales the rows and columns of a pencil so that the result does not depend on the units it came in.
 
 Each column is paired with the equation that drives it. That makes the pencil a graph, in which only one scale a node
-is left to choose. Where the graph has cycles, they are balanced. Between its strongly connected parts the couplings
-could be given any size, so the largest are set to the speed of the parts they join. Both rules look at large entries
-only, and both start from a fit to the logarithms, which moves exactly with the units.
+is left to choose. Where the graph has cycles, they are balanced. Between parts that no cycle ties together, or
+only a weak one, the couplings could be given any size, so those that lead to the outputs are set to the speed of the
+parts they join. Both rules look at large entries only, and both start from a fit to the logarithms, which moves
+exactly with the units.
 
 Everything here is a base-2 logarithm, with -inf for zero. In a graph, `G[i, j]` is the edge from node j to node i.
 """
@@ -15,8 +16,8 @@ from ..arrays import Array, Indices, Mask
 
 _DUST = -50  # an entry this far below the largest of its row and of its column is a rounding error
 _PREFER_E = 12  # a column is paired through E unless A offers this much more
-_SLOWEST = -10  # couplings are never set below this
-_STILL = -30  # a node slower than this is an integrator, and has no speed of its own
+_WEAK = -10  # a cycle whose balanced edges are this far below their natural size does not tie its ends together
+_STILL = -22  # a node slower than this is an integrator, and has no speed of its own
 _NEWTON_STEPS = 40
 
 
@@ -46,11 +47,11 @@ def pencil_scales(
     driven = np.full(len(G), -np.inf)
     if drive is not None:
         driven[node[drive > 0]] = np.log2(drive[drive > 0]) - offset[drive > 0]
-    scales = np.round(_anchored(scales, components(np.isfinite(G), "weak"), driven))
+    scales = np.round(_anchored(scales, _components(np.isfinite(G), "weak"), driven))
     return np.exp2(scales[node] + np.round(offset)), np.exp2(scales[:n])
 
 
-def components(edges: Mask, connection: str) -> Indices:
+def _components(edges: Mask, connection: str) -> Indices:
     """The number of each node's "weak" or "strong" connected component."""
     from scipy.sparse import csgraph, csr_array
 
@@ -90,15 +91,21 @@ def _pairs(M: Array, log_E: Array) -> tuple[Indices, Indices]:
 
 
 def _graph_scales(G: Array, speeds: Array, sinks: Mask) -> Array:
-    part = components(np.isfinite(G), "strong")
-    inside = np.where(part[:, None] == part, G, -np.inf)
-    scales = _balance(inside)
-    speeds = _largest(np.maximum(speeds, _scaled(inside, scales).max(axis=1, initial=-np.inf)), part)
-    between = _largest(_largest(_scaled(G, scales), part).T, part).T
+    part = _components(np.isfinite(G), "strong")
+    cycles = np.where(part[:, None] == part, G, -np.inf)
+    scales = _balance(cycles)
+    cycles = _scaled(cycles, scales)
+    speeds = np.maximum(speeds, cycles.max(axis=1))
+    part = _components(cycles > _natural(speeds) + _WEAK, "strong")
+    between = _largest(_largest(_scaled(G, scales), part).T, part).T - _natural(_largest(speeds, part))
     np.fill_diagonal(between, -np.inf)
-    wanted = np.maximum(speeds[:, None], speeds)
-    between -= np.where(wanted < _STILL, 0.0, np.clip(wanted, _SLOWEST, 0))
     return scales + _tighten(between, np.isin(np.arange(len(between)), part[sinks]))[part]
+
+
+def _natural(speeds: Array) -> Array:
+    """The natural size of a coupling: the speed of the faster of its two ends."""
+    faster = np.maximum(speeds[:, None], speeds)
+    return np.where(faster < _STILL, 0.0, np.minimum(faster, 0))
 
 
 def _anchored(scales: Array, part: Indices, driven: Array) -> Array:
@@ -156,27 +163,22 @@ def _balance(G: Array) -> Array:
 
 
 def _tighten(G: Array, sinks: Mask) -> Array:
-    """Scales for a graph without cycles: no edge is above 1, and edges of size 1 connect it and lead to the `sinks`."""
-    edges = np.isfinite(G)
-    scales = _fit(G)
-    seen, order = upstream(edges, sinks), _downstream_first(edges)
-    for j in order:
-        if seen[j] and not sinks[j]:
-            scales[j] = np.min((scales - G[:, j])[seen])
-    for i in order[::-1]:
-        if not seen[i] and edges[i].any():
-            scales[i] = np.max(G[i] + scales)
-    return _connect(G, scales)
+    """Scales in which no edge is above 1, and edges of size 1 connect the graph and lead to the `sinks`."""
+    fitted = _fit(G)
+    scales = -_longest_paths(G.T, np.where(sinks, -fitted, -np.inf))
+    return _connect(G, _longest_paths(G, np.where(np.isfinite(scales), scales, fitted)))
 
 
-def _downstream_first(edges: Mask) -> list[int]:
-    order: list[int] = []
-    waiting = edges.sum(axis=0)
-    while (ready := np.flatnonzero(waiting == 0)).size:
-        order += ready.tolist()
-        waiting -= edges[ready].sum(axis=0)
-        waiting[ready] = -1
-    return order
+def _longest_paths(G: Array, lengths: Array) -> Array:
+    """Raise `lengths` until no edge can, by Bellman and Ford's method."""
+    changed = np.isfinite(lengths)
+    for _ in range(len(G)):
+        reached = (G[:, changed] + lengths[changed]).max(axis=1, initial=-np.inf)
+        changed = reached > lengths + 1e-6
+        if not changed.any():
+            break
+        lengths = np.maximum(lengths, reached)
+    return lengths
 
 
 def _connect(G: Array, scales: Array) -> Array:

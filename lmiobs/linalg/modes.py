@@ -1,8 +1,8 @@
 """The modes of `A` that `C` does not see.
 
 No one test finds them all: the observability staircase loses a hidden mode behind a long chain of weak couplings, and
-eigenvectors are unreliable where modes repeat. So several are run in turn. Each removes only a subspace that a change
-of `A` and `C` within the tolerance would hide exactly, so none claims too much.
+eigenvectors are unreliable where modes repeat. So both are run. Each removes only a subspace that a change of `A` and
+`C` within the tolerance would hide exactly, so neither claims too much.
 """
 
 from typing import NamedTuple
@@ -10,13 +10,15 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
-from ..arrays import Array
+from ..arrays import Array, Indices
 from .balancing import upstream
 from .rank import Ranks, magnitude, svd
 
 _WHAT = "whether a mode is hidden"
-_SUSPECT = 1e-5  # an eigenvector that shows less than this in the outputs gets a closer look
+_ROUNDING = 1e-13  # what rounding may have done to a scaled matrix
+_LEAST_SPREAD = 1e-3  # the modes of a quickly sampled plant crowd together, and are spread out by at most this
 _REFINEMENTS = 6
+_EFFORT = 2e9  # the number of modes that are refined, times the cube of the order
 
 
 class Hidden(NamedTuple):
@@ -28,30 +30,55 @@ class Hidden(NamedTuple):
 
 def hidden_modes(A: Array, C: Array, ranks: Ranks) -> Hidden:
     """The unobservable modes of a scaled pair."""
+    identity = np.eye(len(A))
+    centre = np.trace(A) / max(len(A), 1)
+    spread = np.abs(A - centre * identity).max(initial=_LEAST_SPREAD * magnitude(A))
     seen = upstream(A != 0, C.any(axis=0))
-    basis, rest = np.eye(len(A))[:, ~seen], np.eye(len(A))[:, seen]
-    As, Cs = A[np.ix_(seen, seen)] / magnitude(A), C[:, seen] / magnitude(C)
-    tests = [_by_staircase, _by_eigenvectors]
-    while tests and len(As):
-        found = tests[0](As, Cs, ranks)
-        if not found.shape[1] or tests[0] is _by_staircase:
-            tests.pop(0)
-        if found.shape[1]:
-            other = scipy.linalg.qr(found)[0][:, found.shape[1] :]
-            basis, rest = np.hstack([basis, rest @ found]), rest @ other
-            As, Cs = other.T @ As @ other, Cs @ other
+    found = _hidden_subspace((A - centre * identity)[np.ix_(seen, seen)] / spread, C[:, seen] / magnitude(C), ranks)
+    basis = np.hstack([identity[:, ~seen], identity[:, seen] @ found])
     modes, vectors = np.linalg.eig(basis.T @ A @ basis)
+    modes = _gathered(modes, spread, ranks.tolerance)
     order = np.argsort(-np.abs(modes), kind="stable")
     return Hidden(modes[order], basis @ vectors[:, order])
+
+
+def _hidden_subspace(A: Array, C: Array, ranks: Ranks) -> Array:
+    rest = np.eye(len(A))
+    basis = rest[:, :0]
+    if len(C) >= len(A) and ranks.rank(C, _WHAT) == len(A):
+        return basis
+    while len(A):
+        modes, vectors = np.linalg.eig(A)
+        suspects = _suspects(modes, vectors, C, ranks.tolerance)
+        if not suspects.size:
+            break
+        found = _by_staircase(A, C, ranks)
+        if not found.size and not (found := _by_eigenvectors(A, C, modes[suspects], vectors[:, suspects], ranks)).size:
+            break
+        other = scipy.linalg.qr(found)[0][:, found.shape[1] :]
+        A, C, basis, rest = other.T @ A @ other, C @ other, np.hstack([basis, rest @ found]), rest @ other
+    return basis
+
+
+def _suspects(modes: Array, vectors: Array, C: Array, tolerance: float) -> Indices:
+    """The modes whose eigenvectors show no more than rounding could make them, one of each conjugate pair."""
+    shown = np.linalg.norm(C @ vectors, axis=0)
+    with np.errstate(all="ignore"):
+        try:
+            sensitivity = np.linalg.norm(np.linalg.inv(vectors), axis=1)
+        except np.linalg.LinAlgError:
+            sensitivity = np.full(len(modes), np.inf)
+        borrowed = sensitivity * shown / np.abs(modes[:, None] - modes)
+        np.fill_diagonal(borrowed, 0)
+        clear = shown > tolerance + _ROUNDING * borrowed.sum(axis=1)
+    return np.flatnonzero(~clear & (modes.imag >= 0))
 
 
 def _by_staircase(A: Array, C: Array, ranks: Ranks) -> Array:
     """A basis for what is left once the rows of `C`, `C A`, ... add nothing more."""
     rows, count, new = np.empty_like(A), 0, C
     while count < len(A) and len(new):
-        for _ in range(2):
-            new = new - new @ rows[:count].T @ rows[:count]
-        _, values, Vh = svd(new, full=False)
+        _, values, Vh = svd(new - new @ rows[:count].T @ rows[:count], full=False)
         new = Vh[: min(ranks.count(values, _WHAT), len(A) - count)]
         new = np.linalg.qr((new - new @ rows[:count].T @ rows[:count]).T)[0].T
         rows[count : count + len(new)] = new
@@ -61,26 +88,28 @@ def _by_staircase(A: Array, C: Array, ranks: Ranks) -> Array:
     return scipy.linalg.qr(rows[:count].T)[0][:, count:] if count else np.eye(len(A))
 
 
-def _by_eigenvectors(A: Array, C: Array, ranks: Ranks) -> Array:
-    """A basis for some hidden eigenvectors; empty if there are none."""
-    modes, vectors = np.linalg.eig(A)
-    distance = np.abs(modes[:, None] - modes) + np.eye(len(A))
-    shown = np.linalg.norm(C @ vectors, axis=0)
-    suspects = np.flatnonzero(((shown < _SUSPECT) | (distance.min(axis=1) < 1e-7)) & (modes.imag >= 0))
-    for i in suspects[np.argsort(shown[suspects])]:
-        basis = _real_basis(_refined(A, C, modes[i], vectors[:, i], ranks.tolerance))
-        if not ranks.count(np.array([_leak(A, C, basis)]), _WHAT):
-            return basis
-    return A[:, :0]
+def _by_eigenvectors(A: Array, C: Array, modes: Array, vectors: Array, ranks: Ranks) -> Array:
+    """A basis for those of the suspect eigenvectors that prove to be hidden."""
+    basis, refined = A[:, :0], np.zeros(0, dtype=complex)
+    for i in np.argsort(-np.abs(modes + 1)):
+        vector = vectors[:, i]
+        if np.linalg.norm(C @ vector) > 0.01 * ranks.tolerance:
+            if (np.abs(refined - modes[i]) < _ROUNDING).any() or len(refined) > 2 + _EFFORT / len(A) ** 3:
+                continue
+            vector, refined = _refined(A, C, modes[i], vector), np.append(refined, modes[i])
+        new = np.column_stack([vector.real, vector.imag])
+        U, values, _ = svd(new - basis @ (basis.T @ new), full=False)
+        new = U[:, values > 1e-12]
+        wider = np.hstack([basis, new])
+        leak = np.linalg.norm(np.vstack([A @ new - wider @ (wider.T @ (A @ new)), C @ new, basis.T @ new]))
+        if not ranks.count(np.array([leak]), _WHAT):
+            basis = wider
+    return basis
 
 
-def _refined(A: Array, C: Array, mode: complex, vector: Array, tolerance: float) -> Array:
+def _refined(A: Array, C: Array, mode: complex, vector: Array) -> Array:
     """The vector nearby that comes closest to `A v = mode v` and `C v = 0`, by the Gauss-Newton method."""
-    if np.linalg.norm(C @ vector) < 1e-3 * tolerance:
-        return vector
-    if not mode.imag:
-        mode, vector = mode.real, vector.real
-    least = np.inf
+    mode, least = mode if mode.imag else mode.real, np.inf
     for _ in range(_REFINEMENTS):
         U, values, Vh = svd(np.vstack([A - mode * np.eye(len(A)), C]), full=False)
         if values[-1] > least / 2:
@@ -88,16 +117,28 @@ def _refined(A: Array, C: Array, mode: complex, vector: Array, tolerance: float)
         least, vector = values[-1], Vh[-1].conj()
         moved = np.concatenate([vector, np.zeros(len(C))])
         moved -= U[:, :-1] @ (U[:, :-1].conj().T @ moved)
-        mode += least * np.vdot(moved, U[:, -1]) / max(np.vdot(moved, moved).real, 1e-300)
+        mode += least * np.vdot(moved, U[:, -1]) / max(np.vdot(moved, moved).real, _ROUNDING**2)
     return vector
 
 
-def _real_basis(vector: Array) -> Array:
-    U, values, _ = svd(np.column_stack([vector.real, vector.imag]), full=False)
-    return U[:, values > 1e-12]
+def _gathered(modes: Array, spread: float, tolerance: float) -> Array:
+    """Rounding scatters a defective mode into a ring, whose power sums about its centre vanish. Undo that."""
+    if len(modes) < 2:
+        return modes
+    from scipy.cluster.hierarchy import linkage, to_tree
+
+    gathered = modes.astype(complex)
+    waiting = [to_tree(linkage(np.abs(modes[:, None] - modes)[np.triu_indices(len(modes), 1)]))]
+    while waiting:
+        members = (cluster := waiting.pop()).pre_order()
+        ring, centre = modes[members], modes[members].mean()
+        on_circle = np.abs(np.abs([centre, *ring]) - 1) < tolerance  # such a mode is never moved off the circle
+        if _is_ring((ring - centre) / spread) and (on_circle[0] or not on_circle.any()):
+            gathered[members] = complex(*(part * (abs(part) > _ROUNDING) for part in (centre.real, centre.imag)))
+        elif not cluster.is_leaf():
+            waiting += [cluster.left, cluster.right]
+    return gathered if gathered.imag.any() else gathered.real
 
 
-def _leak(A: Array, C: Array, basis: Array) -> float:
-    """How far the span of `basis` is from being invariant and unseen."""
-    moved = A @ basis
-    return float(np.linalg.norm(np.vstack([moved - basis @ (basis.T @ moved), C @ basis]), 2))
+def _is_ring(offsets: Array) -> bool:
+    return all(abs((offsets**k).sum()) < k * _ROUNDING for k in range(2, len(offsets) + 1))

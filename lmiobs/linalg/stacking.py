@@ -16,7 +16,8 @@ class Stacked(NamedTuple):
     A: Array
     rows: Indices  # where the original equations are
     columns: Indices  # where ξ is
-    held: Array  # ζ, from states that have been constant
+    reads: Array  # entry i of ζ[k] is reads[i] @ x[k - lags[i]], unless it is one of ξ's further entries
+    lags: Indices
 
 
 def stack_delays(E: Array, A: Array, delayed: dict[int, Array], states: int) -> Stacked:
@@ -45,8 +46,9 @@ def stack_delays(E: Array, A: Array, delayed: dict[int, Array], states: int) -> 
     As[top + first, :states] = W
     for lag, matrix in delayed.items():
         As[np.ix_(rows, states + first[depths >= lag] + lag - 1)] = matrix @ W[depths >= lag].T
-    held = np.vstack([np.eye(states), np.repeat(W, depths, axis=0), np.zeros((len(columns) - states, states))])
-    return Stacked(Es, As, rows, columns, held)
+    reads = np.vstack([np.eye(states), np.repeat(W, depths, axis=0), np.zeros((len(columns) - states, states))])
+    lags = np.pad(copy + 1 - np.repeat(first, depths), (states, len(columns) - states))
+    return Stacked(Es, As, rows, columns, reads, lags)
 
 
 def _combinations(delayed: dict[int, Array], states: int) -> tuple[Array, Indices]:

@@ -41,7 +41,7 @@ class ExplicitForm:
     lag: int
     f_lag: int
     known: Mask  # the entries of f that some lag determines
-    start: Array  # s[0], and each earlier s, from x0 minus the operating point
+    state: Lagged  # s[k] = Σ state[i] x[k-i], about the operating point
     scales: Scales
     ordinary: bool  # E is the identity, and there is no unknown input and no state or output delay
 
@@ -58,7 +58,12 @@ class ExplicitForm:
     @property
     def order(self) -> int:
         """The size of `s`."""
-        return len(self.start)
+        return len(self.state[0])
+
+    @property
+    def start(self) -> Array:
+        """Gives `s[0]`, and each earlier `s`, from `x0` minus the operating point."""
+        return np.sum(list(self.state.values()), axis=0)
 
 
 def explicit_form(system: System) -> ExplicitForm:
@@ -88,10 +93,11 @@ def delay_form(system: System) -> ExplicitForm:
         )
     V1 = stairs.Z[:n]
     V2 = scipy.linalg.qr(V1)[0][:, V1.shape[1] :]
+    state = {0: np.vstack([V1.T, 0 * V2.T])} | ({1: np.vstack([0 * V1.T, V2.T])} if V2.size else {})
     earlier: Lagged = {}  # the delayed terms, through x[k-i] = V1 x1[k-i] + V2 x2[k-i]
     for lag, matrix in reduction.joint.delayed.items():
-        _add(earlier, lag, matrix @ np.hstack([V1, 0 * V2]))
-        _add(earlier, lag - 1, matrix @ np.hstack([0 * V1, V2]))
+        for age, part in state.items():
+            _add(earlier, lag - age, matrix @ part.T)
 
     def widened(matrix: Array) -> Array:
         return np.pad(matrix, ((0, 0), (0, V2.shape[1])))
@@ -105,7 +111,7 @@ def delay_form(system: System) -> ExplicitForm:
         T=widened(stairs.T),
     )
     earlier = {lag: matrix for lag, matrix in earlier.items() if matrix.any()}
-    return _assemble(system, replace(reduction, stairs=stairs, start=np.vstack([V1.T, V2.T])), earlier)
+    return _assemble(system, replace(reduction, stairs=stairs, state=state), earlier)
 
 
 def _assemble(system: System, reduction: Reduction, earlier: Lagged) -> ExplicitForm:
@@ -132,7 +138,7 @@ def _assemble(system: System, reduction: Reduction, earlier: Lagged) -> Explicit
         lag=lag,
         f_lag=f_lag,
         known=reduction.known,
-        start=reduction.start / scales.states,
+        state={lag: matrix / scales.states for lag, matrix in reduction.state.items()},
         scales=scales,
         ordinary=not (system.unknowns or joint.delayed) and np.array_equal(system.E, np.eye(n)),
     )

@@ -10,7 +10,7 @@ from ..linalg.rank import TOLERANCE, Ranks, magnitude
 from ..linalg.stacking import stack_delays
 from ..linalg.staircase import Staircase, staircase
 from ..model.equations import JointEquations, joint_equations
-from ..model.system import System
+from ..model.system import Lagged, System
 from .scaling import Scales, plant_scales
 
 
@@ -21,7 +21,7 @@ class Reduction:
     scales: Scales
     joint: JointEquations  # scaled
     stairs: Staircase
-    start: Array  # s, from scaled states that have been constant
+    state: Lagged  # s[k] = Σ state[i] x[k-i], for the scaled x
     alike: Array  # its columns are combinations of the unknown inputs that have no effect
     known: Mask  # the entries of f that are in no such combination
     ranks: Ranks
@@ -74,7 +74,8 @@ def reduce_plant(system: System, *, stacked: bool = True, tolerance: float = TOL
         S=[of_plant(term[:, pencil.rows]) for term in stairs.S],
         **{name: of_plant(getattr(stairs, name)) for name in ("T", "Z", "leads", "free")},
     )
-    return Reduction(scales, joint, plain, stairs.Z.T @ pencil.held, alike, known, ranks)
+    state = {i: stairs.Z[pencil.lags == i].T @ pencil.reads[pencil.lags == i] for i in range(pencil.lags.max() + 1)}
+    return Reduction(scales, joint, plain, state, alike, known, ranks)
 
 
 def _independent_columns(matrix: Array, ranks: Ranks) -> tuple[Indices, Array]:

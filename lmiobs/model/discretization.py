@@ -1,0 +1,55 @@
+"""Samples a continuous plant, with its inputs held between samples."""
+
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Array
+from ..errors import InputError
+from ..linalg.sampling import sample_pencil
+from .checks import as_number
+from .system import Lagged, System
+
+
+def discretize(system: System, dt: Any) -> System:
+    """`system` sampled every `dt` seconds, in the same states. Its `E` projects on the slow part, along the fast."""
+    dt = as_number(dt, "dt")
+    _require_sampleable(system, dt)
+    A, B, C, D = system.lagged
+    B, C, D = (_in_samples(terms, name, dt) for terms, name in ((B, "B"), (C, "C"), (D, "D")))
+    driven = {"Bf": system.Bf, "Bv": system.Bv} | ({} if system._default_Bw else {"Bw": system.Bw})
+    drives = [*B.values(), *driven.values()]
+    E, Ad, held = sample_pencil(system.E, A[0], np.hstack(drives), dt)
+    parts = iter(np.hsplit(held, np.cumsum([matrix.shape[1] for matrix in drives])))
+    B = {lag: next(parts) for lag in B}
+    return system.replace(E=E, A=Ad, B=B, C=C, D=D, dt=dt, **{name: next(parts) for name in driven})
+
+
+def _require_sampleable(system: System, dt: float) -> None:
+    if system.dt:
+        raise InputError(f"The plant is already discrete, with dt={system.dt:g}. State a continuous plant with dt=0.")
+    if dt <= 0:
+        raise InputError(f"dt is {dt:g}; the sample time must be above zero.")
+    if len(system.E) != len(system.states):
+        raise InputError(
+            f"E has shape {system.E.shape}, and only a plant with as many equations as states can be discretised. "
+            "Put an unknown signal in Bf, and a further known relation in C."
+        )
+    if delays := [lag for lag, matrix in system.lagged.A.items() if lag and matrix.any()]:
+        raise InputError(
+            f"A has a delay of {delays[0]:g} s. A continuous state delay has no exact discrete form, and holding the "
+            "delayed state can make a stable plant unstable. State the plant in discrete time."
+        )
+
+
+def _in_samples(terms: Lagged, name: str, dt: float) -> Lagged:
+    result: dict[int, Array] = {}
+    for seconds, matrix in terms.items():
+        lag = np.round(seconds / dt)
+        if not abs(seconds / dt - lag) <= 1e-9 * lag:
+            raise InputError(
+                f"{name} has a delay of {seconds:g} s, which is {seconds / dt:.10g} samples of {dt:g} s. Only whole "
+                f"samples are exact: choose a dt that divides it, such as {seconds / np.ceil(seconds / dt):.12g}."
+            )
+        result[int(lag)] = result.get(int(lag), 0) + matrix
+    return result
