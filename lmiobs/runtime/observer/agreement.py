@@ -1,0 +1,98 @@
+"""Ties a certificate to what it is about: the recursion that runs, and the plant."""
+
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ...arrays import Array
+from ...linalg.rank import TOLERANCE
+from ...model.equations import joint_equations
+from ...model.system import Lagged, System
+from ...structure.explicit import ExplicitForm, Formula
+from .recursion import update_of
+from .taps import added, applied, delayed
+
+if TYPE_CHECKING:
+    from .observer import Observer
+
+_ROUNDING = 1e-13
+_RESIDUAL = 1e-7  # what the reduction's rounding and rank decisions may leave of an equation, beside its terms
+
+# A sum over the signals x, f, data and noise: the taps that each is read with.
+_Terms = dict[str, Lagged]
+
+
+def runs_its_gain(observer: "Observer") -> bool:
+    """Whether the recursion that runs is the one that the form and the gain give."""
+    form, K, running = observer._form, np.asarray(observer.gain), observer._recursion.update
+    positive = {
+        name: Formula(*({lag: np.abs(matrix) for lag, matrix in part.items()} for part in getattr(form, name)))
+        for name in ("advance", "innovation", "x", "f")
+    }
+    wanted, sizes = update_of(form, K), update_of(replace(form, **positive), -np.abs(K))  # type: ignore[arg-type]
+    return all(
+        np.all(np.abs(wanted.get(lag, 0.0) - running.get(lag, 0.0)) <= _ROUNDING * sizes.get(lag, 0.0))
+        for lag in wanted | running
+    )
+
+
+def follows_from_plant(system: System, form: ExplicitForm) -> bool:
+    """Whether the form's equations hold on a generic solution of the plant's equations of times 0 to the lag."""
+    plant, scales = _plant_equation(system, form), form.scales
+    units = {"x": scales.states, "f": scales.unknowns}
+    for name in ("data", "noise"):
+        sizes = np.max([np.abs(matrix).max(axis=0, initial=0) for matrix in plant[name].values()], axis=0)
+        units[name] = 1 / np.where(sizes > 0, sizes, 1.0)
+    solution = _Solution(plant, units, max(form.lag, form.f_lag) + 1)
+    claims = (  # each formula, what it should equal, and the size of that
+        (form.advance, {"x": delayed(form.state, -1)}, scales.states if form.ordinary else 1.0),
+        (form.innovation, {}, scales.outputs if form.ordinary else 1.0),
+        (form.x, {"x": {0: np.eye(len(scales.states))}}, scales.states),
+        (form.f, {"f": {0: np.diag(1.0 * form.known)}}, scales.unknowns),
+    )
+    return all(solution.equates(_in_signals(form, formula), result, size) for formula, result, size in claims)
+
+
+def _plant_equation(system: System, form: ExplicitForm) -> _Terms:
+    n, rows = len(system.states), np.concatenate([form.scales.equations, form.scales.outputs])
+    joint = joint_equations(system).scaled(rows, np.ones(n + len(system.unknowns)))
+    x = {-1: -joint.E[:, :n], 0: joint.A[:, :n]} | joint.delayed
+    return {"x": x, "f": {0: joint.A[:, n:]}, "data": joint.data, "noise": {0: joint.noise}}
+
+
+def _in_signals(form: ExplicitForm, formula: Formula) -> _Terms:
+    """The `formula`, with `s` written in terms of `x`."""
+    x = added(*(applied(matrix, delayed(form.state, lag)) for lag, matrix in formula.s.items()))
+    return {"x": x, "data": formula.data, "noise": formula.noise}
+
+
+class _Solution:
+    """Random values of each signal at each time that is asked for, which satisfy `plant` at `count` times."""
+
+    def __init__(self, plant: _Terms, units: dict[str, Array], count: int) -> None:
+        self._units, self._random = units, np.random.default_rng(0)
+        height = len(plant["x"][0])
+        blocks: dict[tuple[str, int], Array] = {}
+        for name, taps in plant.items():
+            for lag, matrix in taps.items():
+                for time in range(count):
+                    block = blocks.setdefault((name, time - lag), np.zeros((count, height, len(units[name]))))
+                    block[time] = matrix * units[name]
+        M = np.concatenate(list(blocks.values()), axis=2)
+        M = M.reshape(count * height, M.shape[2])
+        values = self._random.normal(size=M.shape[1])
+        values -= np.linalg.lstsq(M, M @ values, rcond=1e-3 * TOLERANCE)[0]
+        ends = np.cumsum([len(units[name]) for name, _ in blocks])
+        self._values = dict(zip(blocks, np.split(values, ends[:-1]), strict=True))
+
+    def equates(self, left: _Terms, right: _Terms, size: Array | float) -> bool:
+        """Whether the two sides agree at time 0, beside their terms and the least `size`."""
+        residual = np.zeros(1)
+        for sign, terms in ((1, left), (-1, right)):
+            for name, taps in terms.items():
+                units = self._units[name]
+                for lag, matrix in taps.items():
+                    values = self._values.setdefault((name, -lag), self._random.normal(size=len(units)))
+                    residual, size = residual + sign * matrix @ (units * values), size + np.abs(matrix) @ units
+        return bool(np.all(np.abs(residual) <= _RESIDUAL * size))

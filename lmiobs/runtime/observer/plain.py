@@ -1,0 +1,42 @@
+"""Writes and reads the entries of a record. A reader raises `ValueError` for an entry that does not fit."""
+
+from typing import Any
+
+import numpy as np
+
+from ...arrays import Array
+from ...limits import MAX_DELAY, MAX_HORIZON
+from ...model.system import Lagged
+
+_LONGEST = MAX_DELAY + MAX_HORIZON
+
+
+def write_taps(taps: Lagged) -> dict[str, Array]:
+    """`{lag: matrix}` as two arrays."""
+    return {"lags": np.array(list(taps), dtype=float), "matrices": np.array(list(taps.values()))}
+
+
+def read_taps(record: dict[str, Any], rows: int, columns: int, *, leads: bool = False) -> Lagged:
+    """The inverse of `write_taps`. Only with `leads` may a lag be negative."""
+    lags = [read_integer(lag, -_LONGEST * leads) for lag in np.ravel(record["lags"])]
+    if 0 not in lags or lags != sorted(set(lags)):
+        raise ValueError(f"the lags {lags} must rise and include 0")
+    return dict(zip(lags, read_array(record["matrices"], len(lags), rows, columns), strict=True))
+
+
+def read_array(value: Any, *shape: int) -> Array:
+    """A finite array of that `shape`. A file may have dropped or added axes of length one, or those of an empty array."""
+    array = np.array(value, dtype=float, order="C")
+    if array.size and -1 not in shape and np.squeeze(array).shape != tuple(size for size in shape if size != 1):
+        raise ValueError(f"an array has shape {array.shape}, where {shape} belongs")
+    if not np.isfinite(array).all():
+        raise ValueError("an array is not finite")
+    return array.reshape(shape)
+
+
+def read_integer(value: Any, least: int = 0) -> int:
+    """A size or a lag."""
+    number = float(read_array(value))
+    if not number.is_integer() or not least <= number <= _LONGEST:
+        raise ValueError(f"{number:g} stands where a size or a lag belongs")
+    return int(number)

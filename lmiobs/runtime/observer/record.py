@@ -1,0 +1,121 @@
+"""An observer as plain data, for files. `{lag: matrix}` is written as `lags` and a stack of `matrices`."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ...arrays import Array
+from ...errors import InputError
+from ...model.system import Lagged, System
+from ...structure.explicit import ExplicitForm, Formula
+from ...structure.scaling import Scales
+from .certificate import Certificate
+from .plain import read_array, read_integer, read_taps, write_taps
+from .recursion import Recursion
+
+if TYPE_CHECKING:
+    from .observer import Observer
+
+_FORMULAS = ("advance", "innovation", "x", "f")
+
+
+def write_record(observer: "Observer") -> dict[str, Any]:
+    """Everything that `read_record` needs, and Theorem 2's matrices for the reader."""
+    update, prediction, start = observer._recursion
+    record = {
+        "K": observer.gain,
+        "method": observer.method,
+        "x0": observer._x0,
+        "form": _write_form(observer._form),
+        "recursion": {"update": write_taps(update), "prediction": write_taps(prediction), "start": start},
+    }
+    if observer.method == "delay":
+        record["theorem2"] = _theorem2(observer.system, update, observer.order)
+    if observer.covariance is not None:
+        record["covariance"] = observer.covariance
+    if observer.certificate is not None:
+        record["certificate"] = observer.certificate._record()
+    return record
+
+
+def read_record(observer: "Observer", system: System, record: dict[str, Any]) -> "Observer":
+    """Fill a new `observer`. Every size is checked, since the compiled loop checks none."""
+    try:
+        form, n = _read_form(system, record["form"]), len(system.states)
+        width, recursion = form.order + len(system.inputs) + len(system.outputs), record["recursion"]
+        observer._install(
+            system,
+            form,
+            read_array(record["K"], form.order, len(form.C[0])),
+            read_array(record["x0"], n),
+            Recursion(
+                read_taps(recursion["update"], form.order + n + len(system.unknowns), width),
+                read_taps(recursion["prediction"], len(system.outputs), width),
+                read_array(recursion["start"], width),
+            ),
+            str(record["method"]),
+            read_array(record["covariance"], n, n) if "covariance" in record else None,
+        )
+        if "certificate" in record:
+            observer.certificate = Certificate._read(observer, record["certificate"])
+    except (KeyError, IndexError, TypeError, ValueError) as error:
+        cause = f"it has no entry {error}" if isinstance(error, KeyError) else str(error)
+        raise InputError(f"The saved observer is damaged: {cause}. Design it again.") from None
+    return observer
+
+
+def _write_form(form: ExplicitForm) -> dict[str, Any]:
+    formulas = {
+        name: {part: write_taps(taps) for part, taps in getattr(form, name)._asdict().items()} for name in _FORMULAS
+    }
+    return formulas | {
+        "order": form.order,
+        "innovations": len(form.C[0]),
+        "lag": form.lag,
+        "f_lag": form.f_lag,
+        "known": form.known.astype(float),
+        "state": write_taps(form.state),
+        "scales": form.scales._asdict(),
+        "ordinary": int(form.ordinary),
+    }
+
+
+def _read_form(system: System, record: dict[str, Any]) -> ExplicitForm:
+    order, n, unknowns = read_integer(record["order"]), len(system.states), len(system.unknowns)
+    heights = order, read_integer(record["innovations"]), n, unknowns
+    widths = order, len(system.inputs) + len(system.outputs), system.Bw.shape[1] + system.Bv.shape[1]
+    advance, innovation, x, f = (
+        Formula(
+            *(
+                read_taps(record[name][part], rows, w, leads=True)
+                for part, w in zip(Formula._fields, widths, strict=True)
+            )
+        )
+        for name, rows in zip(_FORMULAS, heights, strict=True)
+    )
+    sizes = zip(Scales._fields, (n, len(system.E), len(system.outputs), unknowns), strict=True)
+    return ExplicitForm(
+        advance,
+        innovation,
+        x,
+        f,
+        lag=read_integer(record["lag"], least=-1),
+        f_lag=read_integer(record["f_lag"]),
+        known=read_array(record["known"], unknowns) != 0,
+        state=read_taps(record["state"], order, n),
+        scales=Scales(*(read_array(record["scales"][name], size) for name, size in sizes)),
+        ordinary=bool(read_integer(record["ordinary"])),
+    )
+
+
+def _theorem2(system: System, update: Lagged, order: int) -> dict[str, Array]:
+    """Ma and Cheng's observer (2). Matrix `i` of `A`, `B`, `T1`, `S1`, `T2` and `S2` belongs to `lags[i]`."""
+    taps = write_taps(update)
+    names = ("A", "B", "J"), ("T1", "S1", "J1"), ("T2", "S2", "J2")
+    matrices = {"lags": taps["lags"]}
+    for (on_z, on_u, on_y), rows in zip(
+        names, np.split(taps["matrices"], [order, order + len(system.states)], 1), strict=True
+    ):
+        matrices[on_z], matrices[on_u], y = np.split(rows, [order, order + len(system.inputs)], axis=2)
+        matrices[on_y] = y[0]
+    return matrices

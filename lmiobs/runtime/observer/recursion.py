@@ -1,0 +1,139 @@
+"""From an explicit form and a gain to the recursion that an observer runs."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ...arrays import Array
+from ...linalg.rank import svd
+from ...model.system import Lagged, System
+from ...structure.explicit import ExplicitForm, Formula
+from .taps import added, applied, delayed, joined
+
+_LOOK_AHEAD = 3  # samples past the lags, for outputs that answer to later inputs
+_WEAK = 1e-7  # an equation that holds less than this of a scaled output does not predict it
+
+
+class Recursion(NamedTuple):
+    """All that an observer does, as taps on the rows `h[k] = (z[k], u[k], y[k])`, about the operating point."""
+
+    update: Lagged  # z[k+1], then the x and the f that step k returns
+    prediction: Lagged  # what stands in for a missing y[k]; it does not read y[k]
+    start: Array  # z[0] is its first part, and every row before the first sample is all of it
+
+
+def recursion_of(system: System, form: ExplicitForm, K: Array, x0: Array) -> Recursion:
+    """The recursion that starts as if the plant had rested at `x0`, which is about the operating point."""
+    update = update_of(form, K)
+    start = np.concatenate([form.start @ x0, np.zeros(len(system.inputs)), sum(system.lagged.C.values()) @ x0])
+    return Recursion(update, _prediction(form, update), start)
+
+
+def update_of(form: ExplicitForm, K: Array) -> Lagged:
+    """The taps for `z[k+1] = advance - K innovation`, `x[k - lag]` and `f[k - f_lag]`."""
+    advance = added(_taps(form.advance), applied(-K, _taps(form.innovation)))
+    x, f = delayed(_taps(form.x), form.lag), delayed(_taps(form.f), form.f_lag)
+    if form.lag < 0:
+        x = added(applied(x.pop(-1)[:, : form.order], advance), x)
+    return joined([advance, x, f], axis=0)
+
+
+def in_user_units(form: ExplicitForm, K: Array) -> tuple[ExplicitForm, Array]:
+    """For an ordinary plant, the form in which `s` is `x` and the innovation is `C x + D u - y`, and its gain."""
+    if not form.ordinary:
+        return form, K
+    states, outputs = form.scales.states, form.scales.outputs
+
+    def rescaled(formula: Formula, rows: Array) -> Formula:
+        s, data, noise = ({lag: rows[:, None] * matrix for lag, matrix in part.items()} for part in formula)
+        return Formula({lag: matrix / states for lag, matrix in s.items()}, data, noise)
+
+    form = replace(
+        form,
+        advance=rescaled(form.advance, states),
+        innovation=rescaled(form.innovation, outputs),
+        x=rescaled(form.x, np.ones(1)),
+        f=rescaled(form.f, np.ones(1)),
+        state={0: np.eye(form.order)},
+    )
+    return form, states[:, None] * K / outputs
+
+
+def _taps(formula: Formula) -> Lagged:
+    return joined([formula.s, formula.data], axis=1)
+
+
+def _prediction(form: ExplicitForm, update: Lagged) -> Lagged:
+    """The `y[k]` that the plant gives from the observer's state, if `f` and `u` stay as they last were.
+
+    Its conditions are met in turn, each as far as those before it allow: no innovation and no change in `f`, now
+    and then at later samples; and last, for outputs that the equations leave free, no change in `y`.
+    """
+    units, width = form.scales.outputs, update[0].shape[1]
+    p, horizon = len(units), max(form.lag, form.f_lag) + _LOOK_AHEAD + 1
+    innovation = _taps(form.innovation)
+    if form.ordinary:
+        innovation = applied(np.diag(1 / units), innovation)
+    f = {lag: rows[len(rows) - len(form.known) :] / form.scales.unknowns[:, None] for lag, rows in update.items()}
+    future, outputs = _Future(update, form.order, p), _Outputs(units, horizon, width)
+    for ahead in range(horizon):
+        if outputs.are_known():
+            break
+        outputs.require(future.value(innovation, ahead))
+        outputs.require(added(future.value(f, ahead), applied(-np.eye(len(form.known)), delayed(f, 1))))
+    y = np.eye(p, width, width - p) / units[:, None]
+    outputs.require({0: y, 1: -y})
+    return joined([{lag: units[:, None] * rows[:p] for lag, rows in outputs.solution.items()}], axis=0)
+
+
+class _Future:
+    """Later values in terms of the rows up to now, and of the later outputs, which have negative lags."""
+
+    def __init__(self, update: Lagged, order: int, outputs: int) -> None:
+        self._advance = {lag: rows[:order] for lag, rows in update.items()}
+        self._order, self._z = order, list[Lagged]()
+        column = np.arange(update[0].shape[1])
+        self._is_y = column >= len(column) - outputs
+        self._is_u = (column >= order) & ~self._is_y
+
+    def value(self, taps: Lagged, ahead: int) -> Lagged:
+        """What `taps` will give `ahead` samples from now."""
+        while len(self._z) < ahead:
+            self._z.append(self.value(self._advance, len(self._z)))
+        terms = []
+        for lag, rows in delayed(taps, -ahead).items():
+            if lag >= 0:
+                terms.append({lag: rows})
+            else:
+                terms += [
+                    {lag: rows * self._is_y, 0: rows * self._is_u},
+                    applied(rows[:, : self._order], self._z[~lag]),
+                ]
+        return added(*terms)
+
+
+class _Outputs:
+    """The scaled `(y[k], y[k+1], ...)`: a `solution` in terms of what is known, plus any of the `free` columns."""
+
+    def __init__(self, units: Array, horizon: int, width: int) -> None:
+        self._units, self._first = units, width - len(units)
+        self.solution: Lagged = {0: np.zeros((horizon * len(units), width))}
+        self.free = np.eye(horizon * len(units))
+
+    def are_known(self) -> bool:
+        """Whether nothing of `y[k]` is free."""
+        return bool(np.abs(self.free[: len(self._units)]).max(initial=0) < _WEAK)
+
+    def require(self, zero: Lagged) -> None:
+        """Make the combination `zero` as small as what is free can."""
+        p, known = len(self._units), {lag: rows.copy() for lag, rows in zero.items() if lag >= 0}
+        G = np.zeros((len(known[0]), len(self.free)))
+        for lag in (lag for lag in zero if lag <= 0):
+            G[:, -lag * p : (1 - lag) * p] = zero[lag][:, self._first :] * self._units
+        known[0][:, self._first :] = 0
+        U, values, Vh = svd(G @ self.free)
+        rank = np.count_nonzero(values > _WEAK * np.abs(G).max(initial=1))
+        solve = -self.free @ (Vh[:rank].T / values[:rank]) @ U[:, :rank].T
+        self.solution = added(self.solution, applied(solve, added(known, applied(G, self.solution))))
+        self.free = self.free @ Vh[rank:].T

@@ -1,0 +1,70 @@
+"""Linear combinations of the recent samples of a signal, as `{lag: matrix}`."""
+
+import numpy as np
+
+from ...arrays import Array, Indices
+from ...model.system import Lagged
+
+
+def added(*terms: Lagged) -> Lagged:
+    """The sum of several combinations, in order of lag."""
+    total: Lagged = {}
+    for term in terms:
+        for lag, matrix in term.items():
+            total[lag] = total[lag] + matrix if lag in total else matrix
+    return dict(sorted(total.items()))
+
+
+def applied(left: Array, taps: Lagged) -> Lagged:
+    """`left` times the combination."""
+    return {lag: left @ matrix for lag, matrix in taps.items()}
+
+
+def delayed(taps: Lagged, samples: int) -> Lagged:
+    """The value that the combination had some `samples` earlier."""
+    return {lag + samples: matrix for lag, matrix in taps.items()}
+
+
+def joined(parts: list[Lagged], axis: int) -> Lagged:
+    """Combinations above one another (axis 0), or of signals side by side (axis 1). Keeps lag 0 and what is not 0."""
+    zeros = [np.zeros_like(next(iter(part.values()))) for part in parts]
+    lags = sorted({0} | {lag for part in parts for lag, matrix in part.items() if matrix.any()})
+    return {
+        lag: np.concatenate([part.get(lag, zero) for part, zero in zip(parts, zeros, strict=True)], axis)
+        for lag in lags
+    }
+
+
+def depths(taps: Lagged) -> Indices:
+    """The longest lag at which each entry of the signal is read."""
+    return np.max([lag * matrix.any(axis=0) for lag, matrix in taps.items()], axis=0).astype(np.int64)
+
+
+def without_delays(taps: Lagged, order: int) -> tuple[Array, Array, Array, Array]:
+    """`(A, B, C, D)` for taps from `(z, data)` to `(next z, outputs)`.
+
+    The state is `z`, and then for each entry of `(z, data)` its earlier values, the latest first, to its `depths`.
+    """
+    depth, now = depths(taps), taps[0]
+    size, first = order + int(depth.sum()), order + np.cumsum(depth) - depth
+    columns = np.concatenate([np.arange(order), size + np.arange(len(depth) - order)])
+    rows = np.concatenate([np.arange(order), size + np.arange(len(now) - order)])
+    M = np.zeros((size + len(now) - order, size + len(depth) - order))
+    M[np.ix_(rows, columns)] = now
+    for lag in list(taps)[1:]:
+        M[np.ix_(rows, first[depth >= lag] + lag - 1)] = taps[lag][:, depth >= lag]
+    copies = np.arange(order, size)
+    sources = copies - 1
+    sources[first[depth > 0] - order] = columns[depth > 0]
+    M[copies, sources] = 1
+    return M[:size, :size].copy(), M[:size, size:].copy(), M[size:, :size].copy(), M[size:, size:].copy()
+
+
+def packed(taps: Lagged) -> tuple[Array, Indices]:
+    """For the compiled loop: the columns that are not zero, as rows, and how far back in its ring each one reads."""
+    width = taps[0].shape[1]
+    back = np.concatenate([lag * width - np.arange(width) for lag in taps])
+    weights = np.vstack([matrix.T for matrix in taps.values()])
+    used = weights.any(axis=1)
+    spare = -int(used.sum()) % 4
+    return np.ascontiguousarray(np.pad(weights[used], ((0, spare), (0, 0)))), np.pad(back[used], (0, spare))
