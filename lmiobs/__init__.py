@@ -1,17 +1,21 @@
 """State estimation for descriptor, time-delay and unknown-input plants."""
 
 from .design.kalman import design_kalman, design_predictor, smooth
+from .design.steady import steady_state
 from .errors import InfeasibleError, InputError, LmiobsError, LmiobsWarning, NotEstimableError, SolverError
 from .model.bounds import Bounds
 from .model.noise import Noise
+from .model.simulation import Simulation
 from .model.system import System
 from .runtime.estimate import Estimate, Status
 from .runtime.estimator import Estimator
 from .runtime.observer import Certificate, Observer
+from .structure.analysis import Analysis, analyze
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "Analysis",
     "Bounds",
     "Certificate",
     "Estimate",
@@ -23,10 +27,13 @@ __all__ = [
     "Noise",
     "NotEstimableError",
     "Observer",
+    "Simulation",
     "SolverError",
     "Status",
     "System",
+    "analyze",
     "design_kalman",
     "design_predictor",
     "smooth",
+    "steady_state",
 ]

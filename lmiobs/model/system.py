@@ -142,7 +142,7 @@ class System(Immutable):
         noise: "Noise | None" = None,
         seed: Any = None,
     ) -> "Simulation":
-        """A trajectory that satisfies both equations, from the consistent start nearest to `x0`."""
+        """A trajectory that satisfies both equations. It starts with the slow part of `x0`; the rest is made to fit."""
         from .simulation import simulate
 
         return simulate(self, u, steps=steps, x0=x0, f=f, noise=noise, seed=seed)

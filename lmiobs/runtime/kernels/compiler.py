@@ -11,7 +11,7 @@ import numba
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Sums may be reordered and fused, so that they vectorise; NaN and inf keep their meaning.
-_OPTIONS = {"fastmath": {"reassoc", "contract", "nsz"}, "error_model": "numpy", "nogil": True}
+_OPTIONS = {"fastmath": {"reassoc", "contract", "nsz"}, "error_model": "numpy", "nogil": True, "no_cfunc_wrapper": True}
 
 
 def kernel(function: Function) -> Function:
@@ -24,8 +24,8 @@ def kernel(function: Function) -> Function:
 
 
 def inline(function: Function) -> Function:
-    """A kernel so short that its callers should absorb it."""
-    return compiled(function, _nrt=False, forceinline=True)
+    """A kernel so short that its callers should absorb it. Python cannot call it."""
+    return compiled(function, _nrt=False, forceinline=True, no_cpython_wrapper=True)
 
 
 def compiled(function: Function, **options: Any) -> Function:

@@ -1,0 +1,120 @@
+"""The Kalman filter's loop over samples."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ...arrays import Array, Indices
+from ...linalg.rank import TOLERANCE
+from ..estimate import Status
+from ..stage import Records, Scratch, Stage
+from .compiler import kernel
+from .dense import column_norm, copy, gram
+from .recursion import constrain, contradicts, correct, drive, load, predict, same_outputs, settled, slot
+
+TIME, HEAD, STREAK, STEADY = range(4)  # the entries of `clock`
+_MISSING, _UNDETERMINED, _INCONSISTENT = int(Status.MISSING), int(Status.UNDETERMINED), int(Status.INCONSISTENT)
+
+
+class Memory(NamedTuple):
+    """A filter's online state."""
+
+    clock: Indices
+    mean: Array
+    history: Array
+    records: Records  # two slots: the latest sample's, at HEAD, and the one before
+    scratch: Scratch
+    # These follow from the latest record:
+    offsets: Array  # added to each quantity: its operating point, or NaN if it is undetermined
+    cov: Array
+    constant: Array  # one number: the part of the log-likelihood that does not depend on the data
+
+
+class Rows(NamedTuple):
+    """The results, a row per sample."""
+
+    x: Array
+    f: Array
+    cov: Array
+    status: Indices
+    innovation: Array
+    log_density: Array
+
+
+@kernel
+def update(stage: Stage, memory: Memory, x_op: Array, use_algebraic: bool, y: Array) -> None:
+    """Make the record of a sample with the outputs that `y` has."""
+    clock, scratch, (size, quantities, outputs, algebraic) = memory.clock, memory.scratch, stage.columns
+    before, record = slot(memory.records, clock[HEAD]), slot(memory.records, 1 - clock[HEAD])
+    width = stage.transition.shape[1]
+    free = load(stage, before, record, scratch, y)
+    if use_algebraic:
+        constrain(stage, record, scratch, free, algebraic, width)
+    constrain(stage, record, scratch, free, outputs, algebraic)
+    _read(stage, record, memory, x_op, free)
+    if not use_algebraic:
+        for column in range(quantities, outputs):  # they have been read, and must not be corrected again
+            record.rest[:, column], scratch.free[:, column] = 0.0, 0.0
+        constrain(stage, record, scratch, free, algebraic, width)
+    predict(stage, record, scratch, free, size)
+    clock[STREAK] = clock[STREAK] + 1 if same_outputs(before, y) else 0
+    clock[STEADY] = clock[STREAK] > 0 and settled(stage, before, record, clock[STREAK])
+    clock[HEAD] = 1 - clock[HEAD]
+
+
+@kernel
+def _read(stage: Stage, record: Records, memory: Memory, x_op: Array, free: int) -> None:
+    first, n = stage.columns.quantities, len(x_op)
+    gram(record.rest, record.counts[1], first, memory.cov)
+    for i in range(len(memory.offsets)):
+        memory.offsets[i] = x_op[i] if i < n else 0.0
+        if free and column_norm(memory.scratch.free, free, first + i) > TOLERANCE * stage.reach[first + i]:
+            memory.offsets[i] = np.nan
+            if i < n:
+                memory.cov[i, :], memory.cov[:, i] = np.nan, np.nan
+    memory.constant[0] = 0.0
+    for i, scale in enumerate(stage.output_scales):
+        if 0.0 < record.spreads[i] < np.inf:
+            memory.constant[0] -= np.log(np.sqrt(2 * np.pi) * record.spreads[i] * scale)
+
+
+@kernel
+def filter_samples(
+    stage: Stage, memory: Memory, x_op: Array, use_algebraic: bool, y: Array, u: Array, rows: Rows
+) -> None:
+    """Move `memory` over the samples, and fill `rows`."""
+    clock, values, errors, mean = memory.clock, memory.scratch.values, memory.scratch.errors, memory.mean
+    size, quantities, outputs, algebraic = stage.columns
+    n, cov = len(x_op), memory.cov
+    record = slot(memory.records, clock[HEAD])
+    any_exact = False
+    for exact in stage.exact:
+        any_exact |= exact
+    for k in range(len(y)):
+        if not (clock[STEADY] and same_outputs(record, y[k])):
+            update(stage, memory, x_op, use_algebraic, y[k])
+            record = slot(memory.records, clock[HEAD])
+        drive(stage, memory.history, clock[TIME], y[k], u[k], values)
+        correct(stage.transition, stage.spans, record, mean, values, errors)
+        status = _INCONSISTENT if any_exact and contradicts(stage.exact, record, outputs, mean, values, errors) else 0
+        copy(mean, values, 0, size)
+        clock[TIME] += 1
+
+        total = 0.0
+        for i in range(n):
+            rows.x[k, i] = values[quantities + i] + memory.offsets[i]
+            total += memory.offsets[i]
+            copy(rows.cov[k, i], cov[i], 0, n)
+        for i in range(n, outputs - quantities):
+            rows.f[k, i - n] = values[quantities + i] + memory.offsets[i]
+            total += memory.offsets[i]
+        for i in range(algebraic - outputs):
+            rows.innovation[k, i] = np.nan
+            status |= 0 if record.seen[i] else _MISSING
+        rows.status[k] = status | (_UNDETERMINED if np.isnan(total) else 0)
+        rows.log_density[k] = memory.constant[0]
+        for i in range(record.counts[0]):
+            output = record.pivots[i] - outputs
+            if 0 <= output < algebraic - outputs and record.spreads[output] < np.inf:
+                rows.innovation[k, output] = whitened = errors[i] / record.spreads[output]
+                rows.log_density[k] -= 0.5 * whitened**2

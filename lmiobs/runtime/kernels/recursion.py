@@ -1,0 +1,263 @@
+"""The square-root recursion, in the terms of `runtime.stage`.
+
+A sample's loadings sit in two pools of rows, one for white sources and one for free ones. Each constraint uses up one
+source: a free one if any loads on it, else a white one, whose value is then the whitened innovation. Each entry of the
+next `z` takes one more, which makes the next `F` triangular. Rows are only rotated within their pool, and free rows
+subtracted from white ones, so covariances stay positive semidefinite and no noise is ever inverted.
+"""
+
+import numpy as np
+
+from ...arrays import Array, Mask
+from ...linalg.rank import TOLERANCE
+from ..stage import Records, Scratch, Stage
+from .compiler import inline, kernel
+from .dense import add, column_norm, copy, dot, fill, gather, largest, multiply
+
+_ROUNDING = 2e-14  # what an exact constraint leaves of a deviation that it has removed
+_OVERFLOW = 1e120  # a deviation that has grown past this, in a long gap, is as good as infinite
+_CONTRADICTION = 1e-6  # the relative residual at which a noise-free equation counts as broken
+_PENDING = -1.0  # in `spreads`
+
+
+@inline
+def slot(records: Records, i: int) -> Records:
+    """The record in slot `i`."""
+    return Records(
+        records.factor[i],
+        records.is_free[i],
+        records.gains[i],
+        records.pivots[i],
+        records.spreads[i],
+        records.rest[i],
+        records.lost[i],
+        records.counts[i],
+        records.seen[i],
+    )
+
+
+@kernel
+def load(stage: Stage, before: Records, record: Records, scratch: Scratch, y: Array) -> int:
+    """Fill the pools from what was known `before`. Returns the number of free rows."""
+    size, width = stage.transition.shape
+    free = 0
+    for i in range(size):
+        F, row, share = before.factor[i], record.rest[i], 1.0
+        fill(row, 0.0, 0, width)
+        if dot(F, F, 0, size) > _OVERFLOW**2:
+            share = 1 / largest(F, 0, size)
+        if before.is_free[i] or share != 1.0:
+            row, free = scratch.free[free], free + 1
+            fill(row, 0.0, 0, width)
+        for j in range(size):
+            if F[j] != 0.0:
+                add(row, share * F[j], stage.transition[j], stage.spans[j, 0], stage.spans[j, 1])
+        if stage.columns.quantities > size:
+            row[size + i] = share
+    for i in range(len(stage.white)):
+        copy(record.rest[size + i], stage.white[i], 0, width)
+    for i in range(len(stage.free)):
+        copy(scratch.free[free + i], stage.free[i], 0, width)
+    record.counts[0], record.counts[1] = 0, size + len(stage.white)
+    fill(record.spreads, _PENDING, 0, len(stage.exact))
+    for i in range(len(y)):
+        record.seen[i] = not np.isnan(y[i])
+        if not record.seen[i]:
+            record.spreads[i] = 0.0
+    fill(scratch.sizes, 0.0, 0, width)
+    for exact in stage.exact:
+        if exact:
+            measure(stage, before, scratch.sizes)
+            break
+    return free + len(stage.free)
+
+
+@kernel
+def measure(stage: Stage, before: Records, sizes: Array) -> None:
+    """The size that each column would have if nothing in it cancelled: the yardstick for calling it zero."""
+    size, width = stage.transition.shape
+    for j in range(size):
+        variance = 0.0
+        for i in range(size):
+            variance += 0.0 if before.is_free[i] else before.factor[i, j] ** 2
+        for column in range(stage.spans[j, 0], stage.spans[j, 1]):
+            sizes[column] += variance * stage.transition[j, column] ** 2
+    for column in range(width):
+        sizes[column] = np.sqrt(sizes[column]) + column_norm(stage.white, len(stage.white), column)
+
+
+@kernel
+def constrain(stage: Stage, record: Records, scratch: Scratch, free: int, start: int, stop: int) -> None:
+    """Impose the constraints in the columns `start:stop`."""
+    first, width = stage.columns.outputs, stage.transition.shape[1]
+    for column in range(start, stop):
+        if record.spreads[column - first] != _PENDING:
+            for i in range(free):
+                scratch.free[i, column] = 0.0
+    for _ in range(free):
+        column = _use_free(stage, record, scratch, free, start, stop)
+        if column < 0:
+            break
+        record.spreads[column - first] = np.inf
+    for column in range(start, stop):
+        if record.spreads[column - first] == _PENDING:
+            count, rows = record.counts[0], record.counts[1]
+            floor = TOLERANCE * scratch.sizes[column] if stage.exact[column - first] else 0.0
+            record.spreads[column - first] = 0.0
+            if not stage.exact[column - first] or column_norm(record.rest, rows, column) > floor:
+                gain = record.gains[count]
+                gather(record.rest, rows, column, gain, 0, width)
+                if gain[column] > 0.0:
+                    record.spreads[column - first] = gain[column]
+                    multiply(gain, 1 / gain[column], 0, width)
+                    record.pivots[count], record.counts[0] = column, count + 1
+
+
+@kernel
+def _use_free(stage: Stage, record: Records, scratch: Scratch, free: int, start: int, stop: int) -> int:
+    """Give a free source to the column of `start:stop` that it loads most. Returns that column, or -1."""
+    width = stage.transition.shape[1]
+    best, most = -1, 0.0
+    for column in range(start, stop):
+        loading = column_norm(scratch.free, free, column)
+        if loading <= TOLERANCE * stage.reach[column]:
+            for i in range(free):
+                scratch.free[i, column] = 0.0
+        elif loading > 1.37 * most:  # near ties go to the first, so that the choice can settle
+            best, most = column, loading
+    if best < 0:
+        return -1
+    count, rows = record.counts[0], record.counts[1]
+    gain = record.gains[count]
+    gather(scratch.free, free, best, gain, 0, width)
+    multiply(gain, 1 / gain[best], 0, width)
+    gain[best] = 1.0
+    for i in range(rows):
+        if record.rest[i, best] != 0.0:
+            add(record.rest[i], -record.rest[i, best], gain, 0, width)
+    size = scratch.sizes[best]
+    for column in range(width):
+        scratch.sizes[column] += size * abs(gain[column])
+    record.pivots[count], record.counts[0] = best, count + 1
+    return best
+
+
+@kernel
+def predict(stage: Stage, record: Records, scratch: Scratch, free: int, stop: int) -> None:
+    """Give each entry of the next `z` a source, carrying the columns up to `stop` along."""
+    size = len(record.is_free)
+    for column in range(size):
+        record.is_free[column] = False
+    for _ in range(free):
+        column = _use_free(stage, record, scratch, free, 0, size)
+        if column < 0:
+            break
+        record.is_free[column] = True
+        copy(record.factor[column], record.gains[record.counts[0] - 1], 0, stop)
+    rows = record.counts[1]
+    for column in range(size):
+        if record.is_free[column]:
+            continue
+        floor = _ROUNDING * scratch.sizes[column]
+        if floor > 0.0 and column_norm(record.rest, rows, column) <= floor:
+            for i in range(rows):
+                record.rest[i, column] = 0.0
+        fill(record.factor[column], 0.0, 0, column)
+        gather(record.rest, rows, column, record.factor[column], column, stop)
+
+
+@kernel
+def drive(stage: Stage, history: Array, time: int, y: Array, u: Array, values: Array) -> None:
+    """Keep `u` in the ring `history`, and set `values` to what the data add to each column."""
+    width, inputs = stage.transition.shape[1], len(u)
+    fill(values, 0.0, 0, width)
+    if inputs:
+        now = history[time % len(history)]
+        for j in range(inputs):
+            now[j] = u[j] - stage.u_op[j]
+        for i, lag in enumerate(stage.lags):
+            past = history[(time - lag) % len(history)] if lag else now
+            for j in range(inputs):
+                add(values, past[j], stage.inputs[i * inputs + j], 0, width)
+    for j in range(len(y)):
+        if not np.isnan(y[j]):
+            values[stage.columns.outputs + j] -= (y[j] - stage.y_op[j]) / stage.output_scales[j]
+
+
+@inline
+def correct(transition: Array, spans: Array, record: Records, mean: Array, values: Array, errors: Array) -> None:
+    """Add `mean` to the driven `values`, and use the record's gains. `errors` gets what each gain corrected."""
+    width = transition.shape[1]
+    for j in range(len(transition)):
+        add(values, mean[j], transition[j], spans[j, 0], spans[j, 1])
+    for i in range(record.counts[0]):
+        errors[i] = error = -values[record.pivots[i]]
+        add(values, error, record.gains[i], 0, width)
+
+
+@kernel
+def contradicts(exact: Mask, record: Records, first: int, mean: Array, values: Array, errors: Array) -> bool:
+    """Whether the corrected `values` break a noise-free constraint that had nothing left to fix."""
+    for i in range(len(exact)):
+        if exact[i] and record.spreads[i] == 0.0 and (i >= len(record.seen) or record.seen[i]):
+            size = len(record.is_free)
+            scale = max(largest(mean, 0, size), largest(values, 0, size), largest(errors, 0, record.counts[0]))
+            if abs(values[first + i]) > _CONTRADICTION * scale + 1e-12:
+                return True
+    return False
+
+
+@inline
+def same_outputs(record: Records, y: Array) -> bool:
+    """Whether `y` has just the outputs that `record` was made for."""
+    same = True
+    for i in range(len(y)):
+        same &= record.seen[i] != np.isnan(y[i])
+    return same
+
+
+@kernel
+def settled(stage: Stage, before: Records, after: Records, streak: int) -> bool:
+    """Whether a sample left the covariance as it was, so that the next one like it can reuse its record.
+
+    The tolerance grows a little with the `streak` of like samples, to get above the rounding errors of a hard plant.
+    """
+    size, width = stage.transition.shape
+    tolerance = 1e-14 * min(streak, 1000)
+    widest = 0.0
+    for j in range(size):
+        widest = max(widest, abs(after.factor[j, j]))
+    for j in range(size):
+        if before.is_free[j] != after.is_free[j]:
+            return False
+    for pass_ in range(2):  # the diagonal alone settles most cases
+        for i in range(size):
+            for j in range(i + 1 if pass_ else i, size if pass_ else i + 1):
+                white = free = left = right = 0.0
+                for k in range(size):
+                    change = after.factor[k, i] * after.factor[k, j] - before.factor[k, i] * before.factor[k, j]
+                    if after.is_free[k]:
+                        free += change
+                    else:
+                        white += change
+                        left, right = left + after.factor[k, i] ** 2, right + after.factor[k, j] ** 2
+                floor = (1e-10 * widest) ** 2
+                if abs(white) > tolerance * np.sqrt((left + floor) * (right + floor)) or abs(free) > tolerance:
+                    return False
+    # A precise sensor can still be teaching us about a direction whose variance is too small to show above.
+    for column in range(stage.columns.outputs, width):
+        spread = after.spreads[column - stage.columns.outputs]
+        if 0.0 < spread < np.inf:
+            change = _variance(stage, after, column) - _variance(stage, before, column)
+            if abs(change) > 1e4 * tolerance * spread**2:
+                return False
+    return True
+
+
+@kernel
+def _variance(stage: Stage, record: Records, column: int) -> float:
+    size, total = len(record.is_free), 0.0
+    for i in range(size):
+        if not record.is_free[i]:
+            total += dot(record.factor[i], stage.transition[:, column], 0, size) ** 2
+    return total
