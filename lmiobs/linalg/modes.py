@@ -10,9 +10,10 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
-from ..arrays import Array, Indices
+from ..arrays import Array, Indices, Mask
 from .balancing import upstream
 from .rank import Ranks, magnitude, svd
+from .staircase import staircase
 
 _WHAT = "whether a mode is hidden"
 _ROUNDING = 1e-13  # what rounding may have done to a scaled matrix
@@ -33,7 +34,7 @@ def hidden_modes(A: Array, C: Array, ranks: Ranks) -> Hidden:
     identity = np.eye(len(A))
     centre = np.trace(A) / max(len(A), 1)
     spread = np.abs(A - centre * identity).max(initial=_LEAST_SPREAD * magnitude(A))
-    seen = upstream(A != 0, C.any(axis=0))
+    seen = upstream(A != 0, np.count_nonzero(C, axis=0) > 0)
     found = _hidden_subspace((A - centre * identity)[np.ix_(seen, seen)] / spread, C[:, seen] / magnitude(C), ranks)
     basis = np.hstack([identity[:, ~seen], identity[:, seen] @ found])
     modes, vectors = np.linalg.eig(basis.T @ A @ basis)
@@ -49,7 +50,7 @@ def _hidden_subspace(A: Array, C: Array, ranks: Ranks) -> Array:
         return basis
     while len(A):
         modes, vectors = np.linalg.eig(A)
-        suspects = _suspects(modes, vectors, C, ranks.tolerance)
+        suspects = _suspects(modes, vectors, C, ranks)
         if not suspects.size:
             break
         found = _by_staircase(A, C, ranks)
@@ -60,7 +61,7 @@ def _hidden_subspace(A: Array, C: Array, ranks: Ranks) -> Array:
     return basis
 
 
-def _suspects(modes: Array, vectors: Array, C: Array, tolerance: float) -> Indices:
+def _suspects(modes: Array, vectors: Array, C: Array, ranks: Ranks) -> Indices:
     """The modes whose eigenvectors show no more than rounding could make them, one of each conjugate pair."""
     shown = np.linalg.norm(C @ vectors, axis=0)
     with np.errstate(all="ignore"):
@@ -70,7 +71,8 @@ def _suspects(modes: Array, vectors: Array, C: Array, tolerance: float) -> Indic
             sensitivity = np.full(len(modes), np.inf)
         borrowed = sensitivity * shown / np.abs(modes[:, None] - modes)
         np.fill_diagonal(borrowed, 0)
-        clear = shown > tolerance + _ROUNDING * borrowed.sum(axis=1)
+        clear = shown > ranks.tolerance + _ROUNDING * borrowed.sum(axis=1)
+    ranks.count(shown[clear], _WHAT)
     return np.flatnonzero(~clear & (modes.imag >= 0))
 
 
@@ -142,3 +144,19 @@ def _gathered(modes: Array, spread: float, tolerance: float) -> Array:
 
 def _is_ring(offsets: Array) -> bool:
     return all(abs((offsets**k).sum()) < k * _ROUNDING for k in range(2, len(offsets) + 1))
+
+
+def lasting(modes: Array, tolerance: float) -> Mask:
+    """Which modes do not die away: those on or outside the unit circle."""
+    return np.abs(modes) >= 1 - tolerance
+
+
+def noise_zeros(A: Array, C: Array, G: Array, H: Array, ranks: Ranks) -> tuple[Array, int]:
+    """For `s[k+1] = A s[k] + G e[k]` and `z[k] = C s[k] + H e[k]`: the modes that `e` does not reach once `z` is
+    known, and the number of combinations of `z` that are random.
+    """
+    pencil = np.block([[A, G], [C, H]]).T
+    E = np.zeros_like(pencil)
+    E[: len(A), : len(A)] = np.eye(len(A))
+    dual = staircase(E, pencil, ranks)
+    return hidden_modes(dual.A, dual.C, ranks).modes, len(C) - dual.free.shape[1]

@@ -89,7 +89,7 @@ def _natural_time(E: Array, A: Array) -> float:
 
     def factors_from_A(log_time: int) -> int:
         term = linear_sum_assignment(np.maximum(log_E, log_A + log_time), maximize=True)
-        return np.count_nonzero(log_A[term] + log_time > log_E[term])
+        return int((log_A[term] + log_time > log_E[term]).sum())
 
     log_time = bisect_right(range(_LONGEST), factors_from_A(-_LONGEST // 2), key=factors_from_A)
     return 2.0 ** (log_time % _LONGEST)

@@ -53,12 +53,12 @@ def stack_delays(E: Array, A: Array, delayed: dict[int, Array], states: int) -> 
 
 def _combinations(delayed: dict[int, Array], states: int) -> tuple[Array, Indices]:
     """Orthonormal rows `W` for the combinations that are read, and the longest lag of each."""
-    W, depths = np.zeros((0, states)), []
+    W, depths = np.zeros((0, states)), list[int]()
     for lag, matrix in sorted(delayed.items(), reverse=True):
         new = matrix - matrix @ W.T @ W
         used = np.flatnonzero(new.any(axis=0))
         _, values, Vh = svd(new[:, used], full=False)
-        rank = np.count_nonzero(values > 4 * np.finfo(float).eps * max(matrix.shape) * np.linalg.norm(matrix))
+        rank = int((values > 4 * np.finfo(float).eps * max(matrix.shape) * np.linalg.norm(matrix)).sum())
         more = (np.eye(rank) if rank == len(used) else Vh[:rank]) @ np.eye(states)[used]
         W, depths = np.vstack([W, more - more @ W.T @ W]), depths + [lag] * rank
     return W, np.array(depths, dtype=np.int64)

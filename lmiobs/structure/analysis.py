@@ -1,34 +1,178 @@
 """Whether a plant has an estimator, with what lags, and why not."""
 
+from functools import cached_property
+from textwrap import fill
+from typing import Any
+
 import numpy as np
 
-from ..errors import NotEstimableError
-from ..linalg.modes import hidden_modes
+from ..arrays import Array, frozen
+from ..errors import InputError, NotEstimableError
+from ..linalg.rank import TOLERANCE
+from ..model.checks import as_instance, as_number
 from ..model.noise import Noise
 from ..model.system import System, as_discrete
+from .conditions import noise_reach, rank_assumptions
+from .obstacles import find_obstacles, helpful_sensors
 from .reduction import reduce_plant
+from .wording import listed, mode_text, modes_text, named
+
+_CONDITIONS = {
+    "assumption_1": "Ma and Cheng's Assumption 1 (one sample fixes the algebraic states)",
+    "assumption_2": "Ma and Cheng's Assumption 2 (one sample fixes the unknown inputs too)",
+    "full_rank": "[E; C] of full column rank (Darouach, Boulkroune)",
+    "strong": "A unique strong Riccati solution (the plant is detectable)",
+    "stabilizing": "A stabilising one (no mode on the unit circle escapes the noise)",
+}
+_MOST_MODES = 8
 
 
 class Analysis:
-    """What can be estimated of a plant."""
+    """What can be estimated of a plant. It prints as a short report.
 
-    def __init__(self, system: System, use_algebraic: bool = True) -> None:
-        self._reduction = reduction = reduce_plant(system)
-        stairs = reduction.stairs
-        self.lag, self.f_lag = reduction.lags(use_algebraic)
-        self.fixed_modes = hidden_modes(stairs.A, stairs.C, reduction.ranks).modes
-        self.estimable = not stairs.free.shape[1] and bool((np.abs(self.fixed_modes) < 1 - 1e-10).all())
-        self.reason = "" if self.estimable else f"The plant is not detectable: fixed modes {self.fixed_modes}."
+    `estimable` says whether an estimator exists. `lag` and `f_lag` are the least lags of `x` and `f`, or None where
+    states are free. `fixed_modes` holds the modes that no gain moves, the largest first.
+    """
+
+    def __init__(
+        self, system: System, root: Array | None = None, tolerance: float = TOLERANCE, use_algebraic: bool = True
+    ) -> None:
+        self._system, self._root = system, root
+        self._reduction = reduce_plant(system, tolerance=tolerance)
+        self._obstacles = find_obstacles(self._reduction)
+        self.estimable = not self._obstacles.directions.size
+        lags: Any = (None, None) if self._obstacles.free.size else self._reduction.lags(use_algebraic)
+        self.lag, self.f_lag = lags
+        self.fixed_modes = frozen(self._obstacles.modes)
+
+    @cached_property
+    def reason(self) -> str:
+        """What cannot be estimated, and what would help; empty if everything can be."""
+        sentences = [self._free(), self._undetectable(), self._remedy(), self._alike()]
+        return " ".join(filter(None, sentences if self.estimable else [*sentences, self._close()]))
+
+    @property
+    def sensors(self) -> tuple[str, ...]:
+        """States whose measurement would help a plant that has no estimator."""
+        return tuple(self._sensors[0])
+
+    @cached_property
+    def conditions(self) -> dict[str, bool | None]:
+        """Which of the papers' conditions hold. `"stabilizing"` is None if no noise was given."""
+        stabilizing = None if self._root is None else self.estimable and not self._unexcited.size
+        return {**rank_assumptions(self._reduction), "strong": self.estimable, "stabilizing": stabilizing}
+
+    @property
+    def close_decisions(self) -> dict[str, float]:
+        """Each question that a singular value near the tolerance decided, with the nearest such value."""
+        ranks = self._reduction.ranks
+        return dict(sorted(ranks.close, key=lambda decision: -abs(np.log(decision[1] / ranks.tolerance))))
+
+    def __repr__(self) -> str:
+        verdict = "No estimator exists."
+        if self.estimable:
+            f_lag = f", and {self.f_lag} for the unknown inputs" if self._reduction.known.any() else ""
+            verdict = f"An estimator exists. Its least lag is {self.lag} for the states{f_lag}."
+        paragraphs = [f"{verdict} {self.reason} {self._close() if self.estimable else ''}"]
+        if self._unexcited.size:
+            paragraphs += [f"No noise reaches {modes_text(self._unexcited)}, so a filter's gain there fades to zero."]
+        answers = {True: "yes", False: "no", None: "?"}
+        conditions = [
+            f"  {answers[holds]:<3}  {_CONDITIONS[name]}{'; give the noise to see' if holds is None else ''}"
+            for name, holds in self.conditions.items()
+        ]
+        heading = "The papers' conditions (only detectability is needed here):"
+        return "\n".join([*(fill(text, 100) for text in paragraphs), *self._mode_lines(), heading, *conditions])
+
+    @cached_property
+    def _sensors(self) -> tuple[list[str], bool]:
+        return helpful_sensors(self._system, self._reduction, self._obstacles)
+
+    @cached_property
+    def _unexcited(self) -> Array:
+        return np.zeros(0) if self._root is None or not self.estimable else noise_reach(self._reduction, self._root)[0]
+
+    def _named(self, directions: Array) -> str:
+        return named(self._system.states, directions[: len(self._system.states)])
+
+    def _free(self) -> str:
+        free, system = self._obstacles.free, self._system
+        if not free.size:
+            return ""
+        unknowns = named(system.unknowns, free[len(system.states) :])
+        return (
+            f"The equations and outputs leave a motion of {self._named(free)} free"
+            f"{unknowns and f', together with the unknown {unknowns}'}: no length of log determines it."
+        )
+
+    def _undetectable(self) -> str:
+        _, modes, shapes, lasting = self._obstacles
+        if not lasting.any():
+            return ""
+        unknowns = named(self._system.unknowns, shapes[len(self._system.states) :, lasting])
+        return (
+            f"The plant is not detectable: the outputs do not show {modes_text(modes[lasting])} of "
+            f"{self._named(shapes[:, lasting])}{unknowns and f', masked by the unknown {unknowns}'}, "
+            "and an error there never dies away."
+        )
+
+    def _remedy(self) -> str:
+        sensors, enough = self._sensors
+        if not sensors:
+            return ""
+        which = f"Sensors on {listed(sensors)}" if sensors[1:] else f"A sensor on {sensors[0]}"
+        return f"{which} would {'be enough' if enough else 'help'}."
+
+    def _alike(self) -> str:
+        names, reduction = np.array(self._system.unknowns), self._reduction
+        idle = ~reduction.joint.A[:, len(self._system.states) :].any(axis=0)
+        groups = (names[~reduction.known & ~idle], "act alike"), (names[idle], "cannot affect the plant")
+        return " ".join(
+            f"The unknown input{'s' * (len(group) > 1)} {listed(list(group))} {fault}, and will be NaN."
+            for group, fault in groups
+            if len(group)
+        )
+
+    def _close(self) -> str:
+        if not self.close_decisions:
+            return ""
+        decisions = listed([f"{what} ({value:.1e})" for what, value in self.close_decisions.items()])
+        return (
+            f"A rank decision was close to the tolerance of {self._reduction.ranks.tolerance:g}: {decisions}. "
+            "See what changes with analyze(..., tolerance=)."
+        )
+
+    def _mode_lines(self) -> list[str]:
+        _, modes, shapes, _ = self._obstacles
+        if not modes.size:
+            return ["Fixed modes: none."]
+        groups: dict[str, list[int]] = {}
+        for i in np.flatnonzero(modes.imag >= 0):
+            groups.setdefault(mode_text(modes[i]), []).append(i)
+        lines = [
+            f"  {text}{f' ({len(members)} times)' if members[1:] else ''}, in "
+            + (self._named(shapes[:, members]) or "the delayed states")
+            for text, members in list(groups.items())[:_MOST_MODES]
+        ]
+        more = [f"  and {len(groups) - _MOST_MODES} more"] if len(groups) > _MOST_MODES else []
+        return ["Fixed modes, which no gain moves:", *lines, *more]
 
 
-def analyze(system: System, noise: Noise | None = None) -> Analysis:
-    """Whether `system` has an estimator."""
-    return Analysis(as_discrete(system))
+def analyze(system: System, noise: Noise | None = None, *, tolerance: float = TOLERANCE) -> Analysis:
+    """Whether `system` has an estimator, with what lags and fixed modes; and if it has none, why.
+
+    With `noise`, also whether the Riccati equation has a stabilising solution. The plant is scaled so that its entries
+    are near 1, and a singular value below `tolerance` then counts as zero.
+    """
+    system, tolerance = as_discrete(system), as_number(tolerance, "tolerance")
+    if not 1e-15 <= tolerance <= 0.01:
+        raise InputError(f"tolerance is {tolerance:g}; give one from 1e-15 to 0.01. The default is {TOLERANCE:g}.")
+    return Analysis(system, None if noise is None else as_instance(noise, "noise", Noise)._root(system), tolerance)
 
 
 def require_estimable(system: System, *, use_algebraic: bool = True) -> Analysis:
     """The analysis of a plant that has an estimator; raises `NotEstimableError` with the reason for any other."""
-    analysis = Analysis(system, use_algebraic)
+    analysis = Analysis(system, use_algebraic=use_algebraic)
     if not analysis.estimable:
-        raise NotEstimableError(analysis.reason, analysis.fixed_modes)
+        raise NotEstimableError(f"No estimator exists. {analysis.reason}", analysis.fixed_modes)
     return analysis

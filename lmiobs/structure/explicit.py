@@ -71,11 +71,11 @@ def explicit_form(system: System) -> ExplicitForm:
     return form_of(system, reduce_plant(system))
 
 
-def form_of(system: System, reduction: Reduction) -> ExplicitForm:
-    """The explicit form that a stacked `reduction` gives."""
+def form_of(system: System, reduction: Reduction, lags: tuple[int, int] | None = None) -> ExplicitForm:
+    """The explicit form that a stacked `reduction` gives, by default with the least `lags` of `x` and `f`."""
     if reduction.stairs.free.shape[1]:
         raise NotEstimableError("The equations leave some states free; analyze(system) says which.")
-    return _assemble(system, reduction, {})
+    return _assemble(system, reduction, {}, *(lags or reduction.lags()))
 
 
 def delay_form(system: System) -> ExplicitForm:
@@ -111,10 +111,10 @@ def delay_form(system: System) -> ExplicitForm:
         T=widened(stairs.T),
     )
     earlier = {lag: matrix for lag, matrix in earlier.items() if matrix.any()}
-    return _assemble(system, replace(reduction, stairs=stairs, state=state), earlier)
+    return _assemble(system, replace(reduction, stairs=stairs, state=state), earlier, 0, 0)
 
 
-def _assemble(system: System, reduction: Reduction, earlier: Lagged) -> ExplicitForm:
+def _assemble(system: System, reduction: Reduction, earlier: Lagged, lag: int, f_lag: int) -> ExplicitForm:
     """Write out the staircase's drive, which is the data, the noise and the `earlier` values of `s`."""
     stairs, joint, scales = reduction.stairs, reduction.joint, reduction.scales
 
@@ -122,14 +122,14 @@ def _assemble(system: System, reduction: Reduction, earlier: Lagged) -> Explicit
         result = Formula({0: on_s}, {}, {})
         for lead, weights in enumerate(on_drive or [np.zeros((len(on_s), len(joint.A)))]):
             for terms, drive in zip(result, (earlier, joint.data, {0: joint.noise}), strict=True):
-                for lag, matrix in drive.items():
-                    _add(terms, lag - lead, weights @ matrix)
+                for delay, matrix in drive.items():
+                    _add(terms, delay - lead, weights @ matrix)
         return Formula(*(dict(sorted(terms.items())) for terms in result))
 
     def readout(rows: slice, units: Array, lag: int) -> Formula:
         return formula(units[:, None] * stairs.T[rows], [units[:, None] * S[rows] for S in stairs.S[: lag + 1]])
 
-    n, (lag, f_lag) = len(system.states), reduction.lags()
+    n = len(system.states)
     return ExplicitForm(
         advance=formula(stairs.A, [stairs.B]),
         innovation=formula(stairs.C, [stairs.D]),

@@ -1,6 +1,7 @@
 """Scales a plant, and takes its equations down the staircase."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import scipy.linalg
@@ -62,7 +63,7 @@ def reduce_plant(system: System, *, stacked: bool = True, tolerance: float = TOL
     known = np.linalg.norm(alike, axis=1) <= tolerance
     shown = np.concatenate([np.ones(n, dtype=bool), known])
 
-    def of_plant(rows: Array) -> Array:
+    def of_plant(rows: Any) -> Any:
         result = np.zeros((len(shown), *rows.shape[1:]), dtype=rows.dtype)
         result[kept[shown[kept]]] = rows[pencil.columns[shown[kept]]]
         return result
@@ -72,7 +73,10 @@ def reduce_plant(system: System, *, stacked: bool = True, tolerance: float = TOL
         B=stairs.B[:, pencil.rows],
         D=stairs.D[:, pencil.rows],
         S=[of_plant(term[:, pencil.rows]) for term in stairs.S],
-        **{name: of_plant(getattr(stairs, name)) for name in ("T", "Z", "leads", "free")},
+        T=of_plant(stairs.T),
+        Z=of_plant(stairs.Z),
+        leads=of_plant(stairs.leads),
+        free=of_plant(stairs.free),
     )
     state = {i: stairs.Z[pencil.lags == i].T @ pencil.reads[pencil.lags == i] for i in range(pencil.lags.max() + 1)}
     return Reduction(scales, joint, plain, state, alike, known, ranks)

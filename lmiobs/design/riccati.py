@@ -1,0 +1,114 @@
+"""The Riccati equation of a filter, for singular and correlated noise.
+
+For `s[k+1] = A s[k] + G e[k]` and `z[k] = C s[k] + H e[k]`, with `e` white and of unit variance:
+
+    P = (A - K C) P (A - K C)' + (G - K H)(G - K H)',      K = (A P C' + G H') (C P C' + H H')⁺.
+
+SciPy's QZ solver gives a stabilising gain, for a little more noise if it must. Newton's method (Hewer's) then refines
+it for the true noise. That works on square roots and inverts no noise, so `P` is semidefinite and is, by construction,
+the covariance that the returned gain achieves.
+"""
+
+import warnings
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg
+
+from ..arrays import Array
+from ..errors import SolverError
+from ..linalg.rank import svd
+
+_ADDED_NOISE = (0.0, 1e-6, 1e-3, 1.0, 1e3)  # deviations, beside the largest true one
+_NEWTON_STEPS = 100
+_DOUBLINGS = 60
+_CONVERGED = 1e-14  # the share of a variance that one more step could remove
+_ACCEPTED = 1e-9
+
+
+class Riccati(NamedTuple):
+    """The stabilising solution `P = root root'`, its gain, and rows that whiten the innovation."""
+
+    K: Array
+    root: Array
+    whiten: Array
+
+
+def solve_riccati(A: Array, C: Array, G: Array, H: Array, rank: int) -> Riccati:
+    """The stabilising solution for a scaled plant, whose innovation has a covariance of the given `rank`."""
+    size = np.abs(np.vstack([G, H])).max(initial=0) or 1.0
+    G, H = G / size, H / size
+    for added in _ADDED_NOISE[rank < len(C) :]:
+        K = _first_gain(A, C, G, H, added)
+        if K is not None and (found := _refine(A, C, G, H, K, rank)) is not None:
+            return Riccati(found.K, size * found.root, found.whiten / size)
+    raise SolverError(
+        "No solution of the Riccati equation passed verification. A mode may be all but hidden from the outputs, or "
+        "all but free of noise on the unit circle; see analyze(system, noise). The time-varying filter still works."
+    )
+
+
+def steady_root(A: Array, G: Array) -> Array | None:
+    """A square root of the `P` with `P = A P A' + G G'`, by doubling; None unless `A` is stable."""
+    root = _narrow(G)
+    with np.errstate(over="ignore", invalid="ignore"):
+        for _ in range(_DOUBLINGS):
+            if not (size := np.abs(A).max(initial=0)) < 1e100:
+                break
+            if size < 1e-18:
+                return root
+            root, A = _narrow(np.hstack([root, A @ root])), A @ A
+    return None
+
+
+def _narrow(root: Array) -> Array:
+    """A root of the same covariance, with no more columns than rows."""
+    return np.linalg.qr(root.T, mode="r").T if root.shape[1] > len(root) else root
+
+
+def _first_gain(A: Array, C: Array, G: Array, H: Array, added: float) -> Array | None:
+    if not C.size:
+        return np.zeros(C.T.shape)
+    Q, R, S = G @ G.T + added**2 * np.eye(len(A)), H @ H.T + added**2 * np.eye(len(C)), G @ H.T
+    with warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.simplefilter("ignore")
+        try:
+            P = scipy.linalg.solve_discrete_are(A.T, C.T, Q, R, s=S)
+            return np.linalg.solve(C @ P @ C.T + R, (A @ P @ C.T + S).T).T
+        except (ValueError, np.linalg.LinAlgError):
+            return None
+
+
+def _refine(A: Array, C: Array, G: Array, H: Array, K: Array, rank: int) -> Riccati | None:
+    """Newton's method from `K`; None unless it ends at a stabilising gain that no step could improve."""
+    best, least = None, _ACCEPTED
+    for _ in range(_NEWTON_STEPS):
+        root = steady_root(A - K @ C, G - K @ H)
+        if root is None:
+            break
+        innovation = np.hstack([C @ root, H])
+        whiten = whitening(innovation, rank)
+        shared = np.hstack([(A - K @ C) @ root, G - K @ H]) @ (whiten @ innovation).T
+        gained = _share(shared, root, np.abs(G) + np.abs(K) @ np.abs(H))
+        if gained < least:
+            best, least = Riccati(K, root, whiten), gained
+        elif best is not None:
+            break
+        if gained < _CONVERGED**2:
+            break
+        K = K + shared @ whiten
+    return best
+
+
+def _share(part: Array, root: Array, terms: Array) -> float:
+    """The largest share that `part` has in a variance, leaving out variances that are only the rounding of `terms`."""
+    floor = 1e-20 * ((root**2).sum() + (terms**2).sum()) + 1e-300
+    return float(((part**2).sum(axis=1) / ((root**2).sum(axis=1) + floor)).max(initial=0))
+
+
+def whitening(root: Array, rank: int) -> Array:
+    """`rank` rows `W` such that `W root` has orthonormal rows."""
+    sizes = np.linalg.norm(root, axis=1).clip(1e-300) if rank == len(root) else np.ones(len(root))
+    U, values, _ = svd(root / sizes[:, None], full=False)
+    kept = np.flatnonzero(values[:rank] > 1e-15 * values.max(initial=0))
+    return (U[:, kept] / values[kept]).T / sizes

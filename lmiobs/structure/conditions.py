@@ -1,0 +1,36 @@
+"""The conditions under which each paper's result holds."""
+
+import numpy as np
+
+from ..arrays import Array
+from ..linalg.modes import noise_zeros
+from ..linalg.rank import Ranks, magnitude
+from .reduction import Reduction
+
+_ON_CIRCLE = 1e-10
+
+
+def rank_assumptions(reduction: Reduction) -> dict[str, bool]:
+    """Ma and Cheng's two assumptions, and that of Darouach's filter and Boulkroune's estimator."""
+    joint, ranks = reduction.joint, Ranks(reduction.ranks.tolerance)
+    m, n = len(reduction.scales.equations), len(reduction.scales.states)
+    U, _, rank = ranks.split(joint.E, "E", magnitude(joint.E))
+    at_once = np.vstack([joint.E / magnitude(joint.E), U[:, rank:].T @ joint.A / magnitude(joint.A)])
+
+    def has_full_rank(matrix: Array) -> bool:
+        return ranks.rank(matrix / magnitude(matrix), "an assumption") == matrix.shape[1]
+
+    return {
+        "assumption_1": has_full_rank(at_once[:, :n]),
+        "assumption_2": has_full_rank(at_once),
+        "full_rank": has_full_rank(np.vstack([joint.E[:m, :n], joint.A[m:, :n]])),
+    }
+
+
+def noise_reach(reduction: Reduction, root: Array) -> tuple[Array, int]:
+    """The modes on the unit circle that escape the noise `root @ e`, and the rank of the innovation's covariance."""
+    stairs, drive = reduction.stairs, reduction.joint.noise @ root
+    sizes = np.linalg.norm(drive, axis=0)
+    drive = drive[:, sizes > 0] / sizes[sizes > 0]  # whether a noise reaches a mode does not depend on its size
+    modes, rank = noise_zeros(stairs.A, stairs.C, stairs.B @ drive, stairs.D @ drive, Ranks(reduction.ranks.tolerance))
+    return modes[np.abs(np.abs(modes) - 1) < _ON_CIRCLE], rank
