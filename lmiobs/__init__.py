@@ -3,6 +3,10 @@
 from .design.kalman import design_kalman, design_predictor, smooth
 from .design.steady import steady_state
 from .errors import InfeasibleError, InputError, LmiobsError, LmiobsWarning, NotEstimableError, SolverError
+from .files.design_file import design_from_file
+from .files.logs.reader import read_log
+from .files.matrices import read_matrix
+from .files.saving import load, save
 from .model.bounds import Bounds
 from .model.noise import Noise
 from .model.simulation import Simulation
@@ -32,8 +36,13 @@ __all__ = [
     "Status",
     "System",
     "analyze",
+    "design_from_file",
     "design_kalman",
     "design_predictor",
+    "load",
+    "read_log",
+    "read_matrix",
+    "save",
     "smooth",
     "steady_state",
 ]

@@ -3,8 +3,8 @@
 import os
 import secrets
 import shutil
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any, BinaryIO, TypeAlias
 
@@ -12,6 +12,7 @@ from ..errors import InputError, LmiobsError
 from ..limits import MAX_FILE_BYTES, require_within
 
 PathLike: TypeAlias = str | os.PathLike[str]
+_drafts: set[Path] = set()
 
 
 def as_path(path: Any) -> Path:
@@ -68,10 +69,10 @@ def require_file_size(size: int) -> None:
 
 
 @contextmanager
-def writing(path: Path) -> Iterator[BinaryIO]:
-    """A stream whose content takes the place of `path` only once the block has ended well."""
+def writing(path: Path, *, whole: bool = True) -> Iterator[BinaryIO]:
+    """A stream whose content takes the place of `path` only once the block has ended well, if it must be `whole`."""
     try:
-        if path.exists() and not path.is_file():  # a device or a pipe must not be replaced
+        if not whole or (path.exists() and not path.is_file()):  # a device or a pipe must not be replaced
             with path.open("wb") as stream:
                 yield stream
         else:
@@ -84,9 +85,9 @@ def writing(path: Path) -> Iterator[BinaryIO]:
 
 def _replacing(target: Path) -> Iterator[BinaryIO]:
     draft = target.with_name(f".{target.name[:40]}.{secrets.token_hex(4)}.part")
-    stream = draft.open("xb")
+    _drafts.add(draft)
     try:
-        with stream:
+        with draft.open("xb") as stream:
             yield stream
             stream.flush()
             os.fsync(stream.fileno())
@@ -94,11 +95,21 @@ def _replacing(target: Path) -> Iterator[BinaryIO]:
             shutil.copymode(target, draft)
         draft.replace(target)
     finally:
+        with suppress(OSError):
+            draft.unlink()
+        _drafts.discard(draft)
+
+
+def remove_drafts() -> None:
+    """Remove the files being written, in a process that is about to be ended."""
+    for draft in list(_drafts):
         draft.unlink(missing_ok=True)
 
 
-def write_files(contents: dict[Path, bytes]) -> None:
-    """Write files that belong together. None is replaced until all have been written."""
+def write_files(contents: dict[Path, bytes], folders: Iterable[Path] = ()) -> None:
+    """Write files that belong together, making `folders` first. None is replaced until all have been written."""
+    for folder in folders:
+        make_folder(folder)
     with ExitStack() as stack:
         for path, content in contents.items():
             stream = stack.enter_context(writing(path))

@@ -6,13 +6,14 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from ..design.steady import steady_state
 from ..errors import InputError, suggest, warn
 from ..model.checks import as_choice, as_flag
 from ..model.system import System
 from ..runtime.estimator import Estimator
 from .access import PathLike, as_path, naming
 from .design_tables import read_tables
-from .kinds import KINDS, MODELS, designer, steady_state
+from .kinds import KINDS, MODELS, designer
 
 _TABLES = ("system", *MODELS, "estimator", "simulation")
 

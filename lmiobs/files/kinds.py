@@ -14,7 +14,3 @@ MODELS: dict[str, Any] = {"noise": Noise, "bounds": Bounds}
 
 def designer(kind: str) -> Callable[..., Any]:
     return getattr(lmiobs, f"design_{kind}", lambda system: None)
-
-
-def steady_state(estimator: Any) -> Any:
-    return lmiobs.steady_state(estimator)  # type: ignore[attr-defined]

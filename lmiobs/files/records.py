@@ -66,5 +66,5 @@ def _leaf(stored: Any, layout: str) -> Any:
         raise ValueError
     if kind != "float" and not (np.abs(numbers) <= 2**53).all():
         raise ValueError
-    array = numbers.reshape(shape).astype(_SCALARS[kind])
+    array: Any = numbers.reshape(shape).astype(_SCALARS[kind])
     return array if is_array else array.item()

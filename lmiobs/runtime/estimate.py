@@ -65,15 +65,15 @@ class Estimate:
 
         `truth` is a simulation, an array of true states, or columns by name.
         """
-        from .plots import plot_estimate
+        from .plots import plot_states
 
-        return plot_estimate(self, truth, bounds, time, names)
+        return plot_states(self, self.std, truth, bounds, time, names)
 
     def plot_innovations(self, *, time: Numbers = None) -> Any:
         """A Matplotlib figure of a Kalman filter's whitened innovations, with the band that should hold 95% of them."""
         from .plots import plot_innovations
 
-        return plot_innovations(self, time)
+        return plot_innovations(self.system, getattr(self, "innovation", None), time)
 
     def __repr__(self) -> str:
         if self.x.ndim == 1:

@@ -10,18 +10,19 @@ from ..errors import InputError, warn
 from ..model.bounds import Bounds
 from ..model.checks import as_choice, as_floats, as_instance, as_vector
 from ..model.signals import as_signal
+from ..model.system import System
 from .estimate import Estimate, Status
 
 _MAX_PANELS = 12
 _ESTIMATE, _TRUTH, _LIMIT = "tab:blue", "black", "tab:red"
 
 
-def plot_estimate(
-    estimate: Estimate, truth: Any, bounds: Bounds | None, time: Numbers, names: Sequence[str] | None
+def plot_states(
+    estimate: Estimate, std: Array | None, truth: Any, bounds: Bounds | None, time: Numbers, names: Sequence[str] | None
 ) -> Any:
     """A panel for each state and unknown input; see `Estimate.plot`."""
-    system, x, f, std = estimate.system, estimate.x, estimate.f, estimate.std
-    times = _times(estimate, time)
+    system, x, f = estimate.system, estimate.x, estimate.f
+    times = _times(system, x, time)
     values = dict(zip((*system.states, *system.unknowns), np.hstack([x, f]).T, strict=True))
     spreads = {} if std is None else dict(zip(system.states, std.T, strict=True))
     truths, limits = _truths(estimate, truth), _limits(estimate, bounds)
@@ -41,11 +42,11 @@ def plot_estimate(
     return _finished(figure)
 
 
-def plot_innovations(estimate: Estimate, time: Numbers = None) -> Any:
+def plot_innovations(system: System, innovation: Array | None, time: Numbers) -> Any:
     """A panel for each whitened innovation, which should look white and stay within ±2 for 95% of the time."""
-    if (innovation := getattr(estimate, "innovation", None)) is None:
+    if innovation is None:
         raise InputError("This estimate has no innovations; those of a Kalman filter or predictor have.")
-    times, values = _times(estimate, time), dict(zip(estimate.system.outputs, innovation.T, strict=True))
+    times, values = _times(system, innovation, time), dict(zip(system.outputs, innovation.T, strict=True))
     figure, panels = _panels(values, None)
     for name, panel in panels.items():
         panel.plot(times, values[name], ".", color=_ESTIMATE, markersize=3, label="whitened innovation")
@@ -83,12 +84,12 @@ def plot_poles(poles: Any, decay: float | None = None, discs: Iterable[Any] = ()
     return ax.figure
 
 
-def _times(estimate: Estimate, time: Numbers) -> Array:
-    if estimate.x.ndim != 2:
+def _times(system: System, rows: Array, time: Numbers) -> Array:
+    if rows.ndim != 2:
         raise InputError("This is the estimate of one step; plot the result of run().")
     if time is None:
-        return np.arange(len(estimate.x), dtype=np.float64) * estimate.system.dt
-    return _per_sample(time, "time", len(estimate.x))
+        return np.arange(len(rows), dtype=np.float64) * system.dt
+    return _per_sample(time, "time", len(rows))
 
 
 def _per_sample(value: Numbers, name: str, samples: int) -> Array:

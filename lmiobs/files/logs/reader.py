@@ -10,7 +10,7 @@ from ...arrays import Array
 from ...errors import InputError, warn
 from ...model.system import System, as_discrete
 from ..access import PathLike, as_path, naming, open_binary
-from ..tables.lines import read_lines
+from ..tables.lines import Lines, read_lines
 from ..tables.numbers import Column, NumberReader
 from .clock import Clock, carried
 from .heading import find_table
@@ -18,6 +18,8 @@ from .request import SECONDS_PER, TIME, Request
 from .resampling import Resampler
 from .rows import RowCutter
 from .timing import TimeCheck
+
+_FAR_AHEAD = 100  # lines
 
 
 class Log(NamedTuple):
@@ -49,16 +51,14 @@ def read_log(
     options = resample, check_time, time_unit, decimal
     request = Request(as_discrete(system), mapping, *options, report=lambda message: warn(f"{path}: {message}"))
     with naming(path), open_binary(path) as stream:
-        y, u, time, truths = zip(*(log for log, _ in LogReader(stream, request)), strict=True)
-    truth = {name: np.concatenate([block[name] for block in truths]) for name in truths[0]}
-    return Log(np.vstack(y), np.vstack(u), np.concatenate(time), truth)
+        return LogReader(stream, request).whole()
 
 
 class LogReader:
     """Iterates over blocks of a log as they arrive, each with its time stamps as CSV cells, if it has any."""
 
-    def __init__(self, stream: Any, request: Request) -> None:
-        blocks = read_lines(stream)
+    def __init__(self, stream: Any, request: Request, *, live: bool = False) -> None:
+        blocks = _singly(read_lines(stream)) if live else read_lines(stream)
         self._layout, first = layout, _ = find_table(blocks, request)
         self._blocks, self._request = chain([first], blocks), request
         if request.resample and not layout.time:
@@ -67,10 +67,17 @@ class LogReader:
         self._numbers = NumberReader(layout.separator, request.decimal)
         unit = SECONDS_PER[request.time_unit] if request.time_unit else layout.unit
         self._clock = Clock(unit, request.system.dt, self._numbers)
+        self.truths = tuple(self._truth.values())
         self.time_label = (layout.labels[layout.time[-1]] or TIME) if layout.time else None
 
     def __iter__(self) -> Iterator[tuple[Log, list[str] | None]]:
         return self._resampled() if self._request.resample else self._as_logged()
+
+    def whole(self) -> Log:
+        """All of the log at once."""
+        y, u, time, truths = zip(*(log for log, _ in self), strict=True)
+        truth = {name: np.concatenate([block[name] for block in truths]) for name in self.truths}
+        return Log(np.vstack(y), np.vstack(u), np.concatenate(time), truth)
 
     def _as_logged(self) -> Iterator[tuple[Log, list[str] | None]]:
         dt, seen = self._request.system.dt, 0
@@ -113,7 +120,16 @@ class LogReader:
 
     def _log(self, times: Array, values: Array) -> Log:
         u, y, truths = np.split(values, [len(self._request.system.inputs), len(self._request.signals)], axis=1)
-        return Log(y, u, times, dict(zip(self._truth.values(), truths.T, strict=True)))
+        return Log(y, u, times, dict(zip(self.truths, truths.T, strict=True)))
+
+
+def _singly(blocks: Iterator[Lines]) -> Iterator[Lines]:
+    """Line by line, so that a bad line costs no answer before it; but a pipe that is far ahead is read in blocks."""
+    for block in blocks:
+        if len(block.texts) > _FAR_AHEAD:
+            yield block
+        else:
+            yield from (Lines([number], [text]) for number, text in zip(*block, strict=True))
 
 
 def _joined(parts: list[Column]) -> Column | None:

@@ -1,0 +1,32 @@
+"""`lmiobs export`."""
+
+from pathlib import Path
+
+from ..errors import InputError
+from ..files.access import write_files
+from ..files.saving import contents, require_format
+from ..runtime.estimator import Estimator
+from .messages import say
+from .options import Precision, Source, Targets
+from .paths import open_source, require_free
+
+
+def export(source: Source, output: Targets = None, precision: Precision = "double") -> None:
+    """Write an estimator in another format: for MATLAB, NumPy, a spreadsheet or a C compiler."""
+    if not output:
+        raise InputError("Say what to write, such as -o observer.mat or -o observer.c.")
+    write_estimator(source, output, precision)
+
+
+def write_estimator(source: Path, targets: list[Path], precision: str, *others: Path | None) -> Estimator:
+    """Write the estimator of `source` to all `targets`, or to none. `others` are the command's further outputs."""
+    make, sources = open_source(source)
+    require_format(targets, precision)
+    require_free([*targets, *others], sources)
+    estimator = make()
+    files = {path: data for target in targets for path, data in contents(estimator, target, precision).items()}
+    require_free(files, sources)
+    write_files(files, folders=[target for target in targets if target not in files])
+    for target in targets:
+        say(f"wrote {target}")
+    return estimator

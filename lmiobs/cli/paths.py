@@ -1,0 +1,92 @@
+"""The files that a command reads and writes."""
+
+import os
+import sys
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any, BinaryIO
+
+from ..errors import InputError
+from ..files.access import open_binary, writing
+from ..files.design_file import read_design
+from ..files.saving import load
+from ..model.checks import as_choice
+from ..runtime.estimator import Estimator
+from .messages import progress
+
+STANDARD = Path("-")  # standard input or output
+
+
+def open_source(path: Path) -> tuple[Callable[[], Estimator], list[Path]]:
+    """What gives the estimator of a design file or a saved one, and the files that it comes from."""
+    if path.suffix.lower() != ".toml":
+        return lambda: load(path), [path]
+    design = read_design(path)
+
+    def designed() -> Estimator:
+        with progress(f"Designing {path.name}"):
+            return design.estimator()
+
+    return designed, design.sources
+
+
+def require_free(outputs: Iterable[Path | None], inputs: Iterable[Path]) -> None:
+    """Refuse, before any work, to write a file that is read, or one file twice."""
+    read = {_identity(path) for path in inputs}
+    written = set()
+    for path in outputs:
+        if path is None or path == STANDARD or (path.exists() and not path.is_file()):
+            continue
+        if _identity(path) in read:
+            raise InputError(f"{path} is an input of this command, and would be overwritten. Choose another name.")
+        if _identity(path) in written:
+            raise InputError(f"{path} would be written twice. Give each log and each output a name of its own.")
+        written.add(_identity(path))
+
+
+def _identity(path: Path) -> Any:
+    """The same for every name of a file, links included."""
+    with suppress(OSError, ValueError):
+        status = os.fstat(sys.stdin.fileno()) if path == STANDARD else path.stat()
+        return status.st_dev, status.st_ino
+    return os.path.realpath(path)
+
+
+@contextmanager
+def reading_log(path: Path) -> Iterator[BinaryIO]:
+    """The log `path`, or standard input."""
+    if path == STANDARD:
+        yield sys.stdin.buffer
+    else:
+        with open_binary(path) as stream:
+            yield stream
+
+
+@contextmanager
+def writing_output(path: Path | None, *, live: bool = False) -> Iterator[BinaryIO]:
+    """The file `path`, or standard output. A `live` file grows as it is written, and any other appears whole."""
+    if path is None or path == STANDARD:
+        yield sys.stdout.buffer
+    else:
+        with writing(path, whole=not live) as stream:
+            yield stream
+
+
+def require_picture(path: Path | None) -> None:
+    """Refuse, before any work, a plot that could not be written."""
+    if path is not None:
+        as_choice(path.suffix.lower(), "The suffix of a plot", (".png", ".svg", ".pdf", ".jpg", ".eps"))
+        if not path.parent.is_dir():
+            raise InputError(f"Cannot write {path}: there is no folder {path.parent}.")
+
+
+def write_picture(draw: Callable[[], Any], path: Path) -> None:
+    """Write the figure that `draw` makes, with no need of a screen."""
+    import matplotlib.pyplot as plt
+
+    plt.switch_backend("agg")
+    figure = draw()
+    with writing(path) as stream:
+        figure.savefig(stream, format=path.suffix[1:].lower(), dpi=120)
+    plt.close(figure)

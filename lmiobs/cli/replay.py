@@ -1,0 +1,105 @@
+"""Runs an estimator over one log, in bounded memory."""
+
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Array
+from ..errors import InputError, warn
+from ..files.access import naming
+from ..files.logs.reader import LogReader
+from ..files.logs.request import Request
+from ..files.tables.cells import format_names, format_rows
+from ..runtime.estimate import Estimate
+from ..runtime.estimator import Estimator
+from .messages import progress, say
+from .paths import STANDARD, reading_log, write_picture, writing_output
+from .summary import Sketch, Tally
+
+
+@dataclass(frozen=True)
+class Job:
+    """One log, and what to make of it."""
+
+    request: Request
+    log: Path
+    output: Path | None
+    plot: Path | None
+    plot_innovations: Path | None
+    std: bool
+    status: bool
+    settle: float
+
+
+def replay(estimator: Estimator, job: Job, tell: Callable[[str], None] = say, *, alone: bool = True) -> None:
+    """Write the estimates and any plots, and `tell` how the run went."""
+    live = job.log == STANDARD
+    name = "standard input" if live else str(job.log)
+    request = replace(job.request, report=lambda message: warn(f"{name}: {message}"))
+    tally, sketch = Tally(estimator.system, job.settle), Sketch()
+    with ExitStack() as stack:
+        stack.enter_context(naming(name))
+        stream = stack.enter_context(reading_log(job.log))
+        shown = alone and not live and job.output is not None and stream.seekable()
+        advance = stack.enter_context(progress(job.log.name, job.log.stat().st_size if shown else None, wanted=shown))
+        reader, output = LogReader(stream, request, live=live), None
+        for estimate, times, truth, stamps in _aligned(estimator, reader):
+            names, columns = _table(estimate, job, reader.time_label, stamps)
+            if output is None:
+                output = stack.enter_context(writing_output(job.output, live=live))
+                output.write(format_names(names))
+            output.write(format_rows(*columns))
+            output.flush()
+            tally.add(estimate, truth)
+            if job.plot or job.plot_innovations:
+                sketch.add(estimate, times, truth)
+            advance(stream.tell() if shown else 0)
+        _write_plots(sketch, estimator, job)
+    for line in tally.lines():
+        tell(f"{name}: {line}")
+
+
+def _aligned(estimator: Estimator, reader: LogReader) -> Iterator[tuple[Estimate, Array, dict[str, Array], list[str]]]:
+    """Blocks of estimates, each with the times, truths and stamps of its rows, which wait for it while it lags."""
+    waiting: list[Array] = []
+    stamps: list[str] = []
+
+    def signals() -> Iterator[tuple[Array, Array]]:
+        for log, cells in reader:
+            waiting.append(np.column_stack([log.time, *log.truth.values()]))
+            stamps.extend(cells or ())
+            yield log.y, log.u
+
+    for estimate in estimator.stream(signals()):
+        count = len(estimate.x)
+        ready, rest = np.split(np.vstack(waiting), [count])
+        yield estimate, ready[:, 0], dict(zip(reader.truths, ready[:, 1:].T, strict=True)), stamps[:count]
+        waiting[:] = [rest]
+        del stamps[:count]
+
+
+def _table(estimate: Estimate, job: Job, time: str | None, stamps: list[str]) -> tuple[list[str], list[Any]]:
+    """The names of the output's columns, and their contents."""
+    system = estimate.system
+    parts: list[tuple[Any, Any]] = [([time], stamps)] if time else []
+    parts += [(system.states, estimate.x), (system.unknowns, estimate.f)]
+    if job.std:
+        if estimate.cov is None:
+            raise InputError("--std needs an estimator with a covariance, such as a Kalman filter.")
+        parts.append(([f"{name}_std" for name in system.states], estimate.std))
+    if job.status:
+        parts.append((["status"], np.asarray(estimate.status)[:, None]))
+    if job.plot_innovations and not hasattr(estimate, "innovation"):
+        raise InputError("--plot-innovations needs a Kalman filter or predictor.")
+    return [name for names, _ in parts for name in names], [content for _, content in parts]
+
+
+def _write_plots(sketch: Sketch, estimator: Estimator, job: Job) -> None:
+    if job.plot:
+        write_picture(lambda: sketch.plot(getattr(estimator, "bounds", None)), job.plot)
+    if job.plot_innovations:
+        write_picture(sketch.plot_innovations, job.plot_innovations)

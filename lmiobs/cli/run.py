@@ -1,0 +1,82 @@
+"""`lmiobs run`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from ..errors import InputError
+from ..files.access import make_folder
+from ..files.logs.request import Request
+from ..model.checks import as_count, as_number
+from .options import CheckTime, Columns, Decimal, Resample, Source, TimeUnit, column_mapping
+from .parallel import replay_all
+from .paths import STANDARD, open_source, require_free, require_picture
+from .replay import Job, replay
+
+
+def run(
+    source: Source,
+    logs: Annotated[list[Path], typer.Argument(metavar="LOG...", help="The logs, or - for standard input.")],
+    output: Annotated[
+        Path | None,
+        typer.Option("--output", "-o", help="The estimates; a folder, for several logs.  [default: standard output]"),
+    ] = None,
+    plot: Annotated[
+        Path | None, typer.Option(help="Plot the estimates. With several logs, each log's name is added to this one.")
+    ] = None,
+    plot_innovations: Annotated[Path | None, typer.Option(help="Plot a Kalman filter's innovations.")] = None,
+    std: Annotated[bool, typer.Option("--std", help="Add a column of standard deviations for each state.")] = False,
+    status: Annotated[bool, typer.Option("--status", help="Add a column of status flags.")] = False,
+    settle: Annotated[float, typer.Option(metavar="SECONDS", help="Leave the start out of the RMS errors.")] = 0.0,
+    column: Columns = None,
+    resample: Resample = False,
+    check_time: CheckTime = True,
+    time_unit: TimeUnit = None,
+    decimal: Decimal = None,
+    jobs: Annotated[int, typer.Option("--jobs", "-j", help="How many logs to run at a time.")] = 1,
+    dask: Annotated[str | None, typer.Option(metavar="ADDRESS", help="Run the logs on this Dask scheduler.")] = None,
+) -> None:
+    """Estimate the states and unknown inputs over logs, and report the errors against any true values in them."""
+    as_count(jobs, "--jobs", 1)
+    as_number(settle, "--settle")
+    several = len(logs) > 1
+    _require_places(logs, output, dask)
+    require_picture(plot)
+    require_picture(plot_innovations)
+    folder = output if output and (several or output.is_dir()) else None
+    targets = [
+        (
+            _estimates_path(log, folder) or output,
+            _plot_path(plot, log, several),
+            _plot_path(plot_innovations, log, several),
+        )
+        for log in logs
+    ]
+    make, sources = open_source(source)
+    require_free([path for paths in targets for path in paths], [*sources, *logs])
+    estimator = make()
+    request = Request(estimator.system, column_mapping(column), resample, check_time, time_unit, decimal)
+    work = [Job(request, log, *paths, std, status, settle) for log, paths in zip(logs, targets, strict=True)]
+    if folder:
+        make_folder(folder)
+    if several or dask:
+        raise typer.Exit(replay_all(estimator, work, jobs, dask))
+    replay(estimator, work[0])
+
+
+def _estimates_path(log: Path, folder: Path | None) -> Path | None:
+    return folder and folder / f"{'estimates' if log == STANDARD else log.stem}.csv"
+
+
+def _plot_path(plot: Path | None, log: Path, several: bool) -> Path | None:
+    return plot.with_stem(f"{plot.stem}-{log.stem}") if plot and several else plot
+
+
+def _require_places(logs: list[Path], output: Path | None, dask: str | None) -> None:
+    if STANDARD in logs and (len(logs) > 1 or dask):
+        raise InputError("Standard input (-) must be the only log, and cannot go to a Dask cluster.")
+    if len(logs) > 1 and (output in (None, STANDARD) or output.suffix.lower() == ".csv"):
+        raise InputError("With several logs, -o must name a folder, which gets a file for each.")
+    if dask and output in (None, STANDARD):
+        raise InputError("With --dask, give -o, since the workers write the estimates.")

@@ -1,0 +1,100 @@
+"""What a saved estimator holds, whatever its container: format version 1."""
+
+import json
+import zlib
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError, warn
+from ..model.system import System
+from ..runtime.estimator import Estimator
+from ..runtime.observer import Observer
+from .access import parsing
+from .formats.npz import leaves
+from .kinds import KINDS, MODELS, designer
+from .records import join, split
+
+FORMAT, VERSION = "lmiobs estimator", 1
+_MAX_DELAY_FREE = 1_000  # the order past which delays are not written out as states
+
+
+def to_tree(estimator: Estimator) -> dict[str, Any]:
+    """Everything about `estimator`, as a tree of arrays and text."""
+    state = {key: value if key == "kind" else np.array(value) for key, value in estimator.get_state().items()}
+    record = {"kind": estimator.kind, "dt": estimator.system.dt, "lag": estimator.lag, "f_lag": estimator.f_lag}
+    if isinstance(estimator, Observer):
+        record |= for_other_programs(estimator) | estimator._record()
+    else:
+        design = estimator._design  # type: ignore[attr-defined]
+        record["design"] = {
+            key: value._arguments() if key in MODELS and value else value for key, value in design.items()
+        }
+    tree, layout = split(record | {"plant": estimator.system._arguments(), "state": state})
+    header = {"format": FORMAT, "format_version": np.array(VERSION)}
+    return header | tree | {"checksum": _checksum(tree), "layout": json.dumps(layout)}
+
+
+def from_tree(tree: Any) -> Estimator:
+    """The estimator again, in the online state in which it was saved."""
+    if not isinstance(tree, dict) or not isinstance(tree.get("format"), str) or tree["format"] != FORMAT:
+        raise InputError(
+            "The file is not an estimator that lmiobs saved, or is damaged. Make one with `lmiobs design`."
+        )
+    with parsing("a saved estimator"):
+        if (version := join(tree.get("format_version"), "float", "/format_version")) > VERSION:
+            raise InputError(
+                f"The file has the newer format version {version:g}, and this lmiobs reads version {VERSION}. "
+                "Upgrade lmiobs."
+            )
+        if version != VERSION:
+            raise ValueError(f"there is no format version {version:g}")
+        record = join(tree, json.loads(join(tree.get("layout"), "text", "/layout")))
+        try:
+            estimator = _rebuilt(record)
+        except InputError as error:
+            raise error if "damaged" in str(error) else ValueError(error) from None
+        if _checksum(split(record)[0]) != tree.get("checksum"):
+            warn("The saved estimator has been edited or damaged, so its parts may disagree. Design it again.")
+    return estimator
+
+
+def for_other_programs(observer: Observer) -> dict[str, Any]:
+    """What replays an observer without lmiobs."""
+    entries: dict[str, Any]
+    if (order := observer._delay_free_order()) <= max(_MAX_DELAY_FREE, observer.order):
+        entries = dict(zip("ABCD", observer.state_space(), strict=True)) | {"z0": observer._z0()}
+    else:
+        entries = {
+            "note": f"A, B, C, D and z0 would have order {order}; only the form with lags is here, in recursion."
+        }
+    return entries | {f"{name}_op": observer.system.operating_point[name] for name in "uyx"} | {"K": observer.gain}
+
+
+def _rebuilt(record: dict[str, Any]) -> Estimator:
+    system, kind = System(**record["plant"]), record["kind"]
+    if kind not in KINDS:
+        raise ValueError(f"no estimator is of the kind {kind!r}")
+    estimator: Estimator
+    if kind == "observer":
+        estimator = Observer._from_record(system, record)
+        for name, value in for_other_programs(estimator).items():
+            if name != "note" and name in record and not np.array_equal(record[name], value):
+                raise ValueError(f"{name} does not agree with the rest of the file")
+    else:
+        design = {
+            key: MODELS[key](**value) if key in MODELS and value is not None else value
+            for key, value in record["design"].items()
+        }
+        estimator = designer(kind)(system, **design)
+    estimator.set_state(record["state"])
+    return estimator
+
+
+def _checksum(tree: dict[str, Any]) -> str:
+    """Of the numbers, in a form that does not depend on the container or the machine."""
+    checksum = 0
+    for _, leaf in leaves(tree):
+        if isinstance(leaf, np.ndarray):
+            checksum = zlib.crc32(np.nan_to_num(leaf + 0.0).astype("<f8").tobytes(), checksum)
+    return f"{checksum:08x}"

@@ -1,0 +1,86 @@
+"""Saves and loads estimators, in the format that a file's suffix names."""
+
+from collections.abc import Iterable
+from pathlib import Path
+from types import ModuleType
+
+from ..errors import InputError
+from ..model.checks import as_choice, as_instance
+from ..runtime.estimator import Estimator
+from ..runtime.observer import Observer
+from .access import PathLike, as_path, naming, read_bytes, require_file_size, write_files
+from .c_source import PRECISIONS, c_files
+from .csv_folder import csv_files
+from .estimator_record import from_tree, to_tree
+from .formats import json, mat, npz
+
+_CONTAINERS: dict[str, ModuleType] = {".json": json, ".npz": npz, ".mat": mat}
+
+
+def save(estimator: Estimator, path: PathLike, *, precision: str = "double") -> None:
+    """Write `estimator`, with its online state, to a .json, .npz or .mat file that keeps every bit.
+
+    A fixed-gain observer can also go to a .c file, with its .h, in the `precision` "double" or "float"; or, for a
+    `path` with no suffix, to a folder of CSV files. A file is written whole or not at all.
+    """
+    path = as_path(path)
+    require_format([path], precision)
+    files = contents(as_instance(estimator, "The estimator", Estimator), path, precision)  # type: ignore[type-abstract]
+    write_files(files, folders=[] if path in files else [path])
+
+
+def load(path: PathLike) -> Estimator:
+    """The estimator in a .json, .npz or .mat file, in the online state in which it was saved."""
+    path = as_path(path)
+    with naming(path):
+        if (suffix := path.suffix.lower()) not in _CONTAINERS:
+            hint = (
+                "A design file is read by design_from_file." if suffix == ".toml" else "Give such a file, or a design."
+            )
+            raise InputError(f"Only .json, .npz and .mat files hold a saved estimator. {hint}")
+        return from_bytes(read_bytes(path), suffix)
+
+
+def to_bytes(estimator: Estimator, suffix: str) -> bytes:
+    """The content of a saved file."""
+    data = _CONTAINERS[suffix].encode(to_tree(estimator))
+    require_file_size(len(data))
+    return data
+
+
+def from_bytes(data: bytes, suffix: str) -> Estimator:
+    """The inverse of `to_bytes`."""
+    return from_tree(_CONTAINERS[suffix].decode(data))
+
+
+def require_format(paths: Iterable[Path], precision: str) -> None:
+    """Refuse a suffix that names no format, and a precision that no file would have."""
+    suffixes = {_suffix(path): path for path in paths}
+    for suffix, path in suffixes.items():
+        if suffix not in (*_CONTAINERS, ".c", ""):
+            raise InputError(
+                f"Cannot tell the format of {path}. End it in .json, .npz, .mat or .c, "
+                "or give no suffix for a folder of CSV files."
+            )
+    if as_choice(precision, "precision", PRECISIONS) != "double" and ".c" not in suffixes:
+        raise InputError("Only C source has a precision; the other formats keep every bit.")
+
+
+def contents(estimator: Estimator, path: Path, precision: str) -> dict[Path, bytes]:
+    """The files that saving to `path` makes."""
+    if (suffix := _suffix(path)) in _CONTAINERS:
+        return {path: to_bytes(estimator, suffix)}
+    if not isinstance(estimator, Observer):
+        remedy = (
+            "" if estimator.kind == "mhe" else ", or fix its gain with steady_state (steady = true in a design file)"
+        )
+        raise InputError(
+            f"Only a fixed-gain observer can be written as {'C' if suffix else 'CSV'}. "
+            f"Save this {estimator.kind} estimator as .json, .npz or .mat{remedy}."
+        )
+    return c_files(estimator, path, precision) if suffix else csv_files(estimator, path)
+
+
+def _suffix(path: Path) -> str:
+    suffix = path.suffix.lower()
+    return "" if path.is_dir() and suffix not in (*_CONTAINERS, ".c") else suffix
