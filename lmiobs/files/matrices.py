@@ -94,7 +94,8 @@ def _table(data: bytes) -> Array:
     """Rows of numbers, below any titles and beside any labels."""
     lines = [line for block in read_lines(io.BytesIO(data)) for line in zip(*block, strict=True)]
     lines = [(number, text) for number, text in lines if text.strip(' \t,;|"') and not is_remark(text)]
-    separator = separator_of(lines[-1][1]) if lines else ","
+    numeric = (text for _, text in lines if any(map(looks_numeric, split(text, separator_of(text)))))
+    separator = separator_of(next(numeric, ""))
     _require_shape(len(lines) - 1, 0)
     rows = [(number, trimmed(split(text, separator))) for number, text in lines]
     while rows and not any(map(looks_numeric, rows[0][1])):

@@ -26,8 +26,10 @@ def simulate_design(design: Design, steps: int | None, seed: int) -> Simulation:
         steps = min((len(rows) for rows in stated.values() if len(rows) > 1), default=_STEPS)
     sizes = 1 + sum(map(len, centres.values()))
     require_memory(2 * as_count(steps, "steps", 1) * sizes, f"A simulation of {steps:,} samples", "Take fewer steps.")
-    given = {name: _first(rows, name, steps) for name, rows in stated.items()}
-    drawn = {name: centre + _random_steps(rng, steps, len(centre)) for name, centre in centres.items() if centre.size}
+    given: dict[str, Any] = {name: _first(rows, name, steps) for name, rows in stated.items()}
+    drawn: dict[str, Any] = {
+        name: centre + _random_steps(rng, steps, len(centre)) for name, centre in centres.items() if centre.size
+    }
     common: dict[str, Any] = {
         "steps": steps,
         "x0": design.simulation.get("x0"),

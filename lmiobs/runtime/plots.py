@@ -79,6 +79,7 @@ def plot_poles(poles: Any, decay: float | None = None, discs: Iterable[Any] = ()
         draw(centre + radius * circle, ":", color="tab:green", label=None if index else "region")
     draw(poles, "x", color=_ESTIMATE, markersize=7, markeredgewidth=1.5, label="poles of the error")
     ax.set(xlabel="real", ylabel="imaginary", aspect="equal")
+    ax.locator_params(nbins=5)
     ax.grid(alpha=0.3)
     ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, frameon=False)
     return ax.figure
