@@ -62,18 +62,23 @@ class Estimator(ABC, Generic[State]):
 
     def set_state(self, state: Mapping[str, Any]) -> None:
         """Resume from what `get_state` returned, on this estimator or on another of the same design."""
+        self._state = self._unpack(self._arrays_of(state))
+
+    def _arrays_of(self, state: Mapping[str, Any]) -> dict[str, Array]:
+        """The arrays in a saved `state`, checked against those of a new one."""
         remedy = "Pass what get_state() returned for an estimator of the same design."
         if not isinstance(state, Mapping) or state.get("kind") != self.kind:
             raise InputError(f"This is not the state of a {self.kind} estimator. {remedy}")
         arrays = {}
         for name, model in self._pack(self._start()).items():
             try:
-                arrays[name] = np.array(state[name], dtype=float).reshape(model.shape)
+                grows = model.ndim == 2 and model.shape[0] == 0 and model.shape[1] > 0
+                arrays[name] = np.array(state[name], dtype=float).reshape((-1, model.shape[1]) if grows else model.shape)
             except (KeyError, TypeError, ValueError):
                 raise InputError(f"The state's entry {name!r} is absent or has the wrong size. {remedy}") from None
             if not np.isfinite(arrays[name]).all():
                 raise InputError(f"The state's entry {name!r} is not finite. {remedy}")
-        self._state = self._unpack(arrays)
+        return arrays
 
     @abstractmethod
     def _start(self) -> State:
@@ -85,7 +90,7 @@ class Estimator(ABC, Generic[State]):
 
     @abstractmethod
     def _pack(self, state: State) -> dict[str, Array]:
-        """`state` as finite arrays, whose shapes depend on the design alone."""
+        """`state` as finite arrays, whose shapes the design fixes; but a matrix that starts with no rows may grow."""
 
     @abstractmethod
     def _unpack(self, arrays: dict[str, Array]) -> State:
