@@ -1,6 +1,7 @@
 """State estimation for descriptor, time-delay and unknown-input plants."""
 
 from .design.kalman import design_kalman, design_predictor, smooth
+from .design.mhe import design_mhe
 from .design.steady import steady_state
 from .errors import InfeasibleError, InputError, LmiobsError, LmiobsWarning, NotEstimableError, SolverError
 from .files.design_file import design_from_file
@@ -38,6 +39,7 @@ __all__ = [
     "analyze",
     "design_from_file",
     "design_kalman",
+    "design_mhe",
     "design_predictor",
     "load",
     "read_log",
