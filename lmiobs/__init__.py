@@ -2,6 +2,7 @@
 
 from .design.kalman import design_kalman, design_predictor, smooth
 from .design.mhe import design_mhe
+from .design.robust.predictor import design_robust_predictor
 from .design.steady import steady_state
 from .errors import InfeasibleError, InputError, LmiobsError, LmiobsWarning, NotEstimableError, SolverError
 from .files.design_file import design_from_file
@@ -12,6 +13,7 @@ from .model.bounds import Bounds
 from .model.noise import Noise
 from .model.simulation import Simulation
 from .model.system import System
+from .model.uncertainty import Uncertainty
 from .runtime.estimate import Estimate, Status
 from .runtime.estimator import Estimator
 from .runtime.observer import Certificate, Observer
@@ -36,11 +38,13 @@ __all__ = [
     "SolverError",
     "Status",
     "System",
+    "Uncertainty",
     "analyze",
     "design_from_file",
     "design_kalman",
     "design_mhe",
     "design_predictor",
+    "design_robust_predictor",
     "load",
     "read_log",
     "read_matrix",

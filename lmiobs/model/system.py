@@ -13,6 +13,7 @@ from .checks import Immutable, as_choice, as_matrix, as_names, as_number, as_vec
 if TYPE_CHECKING:
     from .noise import Noise
     from .simulation import Simulation
+    from .uncertainty import Uncertainty
 
 # {lag: matrix} in order of lag, always with lag 0. Lags are int, but float seconds in a continuous plant.
 Lagged = dict[Any, Array]
@@ -146,6 +147,13 @@ class System(Immutable):
         from .simulation import simulate
 
         return simulate(self, u, steps=steps, x0=x0, f=f, noise=noise, seed=seed)
+
+    def perturbed(self, uncertainty: "Uncertainty", delta: Any) -> "System":
+        """The plant for one `Δ`: a matrix, a number (times the identity), or a tuple `(Δ, Δ')` if the two differ."""
+        from .uncertainty import as_deltas, as_factors, perturbed
+
+        factors = as_factors(self, uncertainty)
+        return perturbed(self, factors, as_deltas(factors, delta))
 
     def _arguments(self) -> dict[str, Any]:
         """The keyword arguments that rebuild this plant."""

@@ -143,7 +143,7 @@ class Recursion:
     def model_for(self, system: System | None, noise: Noise | None) -> tuple[System, Noise]:
         """One sample's plant and noise, checked against the design's, which stand in for None."""
         system = self.system if system is None else as_discrete(system)
-        _require_alike(system, self.system)
+        require_alike(system, self.system)
         return system, self.noise if noise is None else as_instance(noise, "noise", Noise)
 
     def record_shapes(self) -> dict[str, tuple[int, ...]]:
@@ -284,7 +284,7 @@ def _without_own_noise(rows: Array) -> Mask:
     return np.linalg.norm(U[:, np.count_nonzero(values > TOLERANCE) :], axis=1) > TOLERANCE
 
 
-def _require_alike(system: System, design: System) -> None:
+def require_alike(system: System, design: System) -> None:
     """A plant that varies with time keeps its sizes and operating point, and stays within the design's delays."""
     for name in ("E", "Bf", "Dw", "Dv", "inputs"):
         now, then = (np.shape(getattr(plant, name)) for plant in (system, design))

@@ -1,0 +1,1 @@
+"""Designs for plants whose matrices are uncertain."""

@@ -1,0 +1,56 @@
+"""Chooses among the robust predictors."""
+
+from typing import Any
+
+from ...arrays import Numbers
+from ...errors import InputError, warn
+from ...model.checks import as_choice, as_flag, as_number
+from ...model.noise import Noise, as_prior
+from ...model.system import System, as_discrete
+from ...model.uncertainty import Uncertainty, as_factors
+from ...runtime.observer import Observer
+from ...runtime.robust.predictor import RULES, RobustPredictor, Tuning
+from ..kalman import least_lags
+from .recursive import RecursivePredictor
+from .tuning import tune
+
+_LEAST_ALPHA, _MOST_ALPHA = 1e-12, 1e12  # beyond these, rounding loses the noise or the plant
+
+
+def design_robust_predictor(
+    system: System,
+    noise: Noise,
+    uncertainty: Uncertainty,
+    *,
+    method: str = "recursive",
+    alpha: float | None = None,
+    x0: Numbers = None,
+    P0: Numbers = None,
+    varying: bool = False,
+) -> RobustPredictor | Observer:
+    """A predictor of `x[k + 1]` for a plant whose `E`, `A` and `C` are known only to within `uncertainty`.
+
+    `method="recursive"` runs Ishihara and Terra's worst-case fit with a fixed multiplier, which is `1 + alpha` times
+    the least one allowed. `alpha=None` tunes it for the least error variance at the worst constant `Δ`.
+    `method="exact"` solves that fit as an SDP at each step, with `P` from the recursion.
+    `method="guaranteed"` gives a fixed-gain `Observer`, whose `certificate.bound` limits the steady RMS error for every
+    `Δ`, constant or not; it needs a robustly stable plant. The other arguments are those of `design_predictor`.
+    """
+    system, method = as_discrete(system), as_choice(method, "method", ("recursive", "exact", "guaranteed"))
+    factors, prior = as_factors(system, uncertainty), as_prior(system, x0, P0)
+    f_lag = least_lags(system, varying)[1]
+    tuning = tune(system, noise, factors) if alpha is None else _as_tuning(alpha)
+    design = {"method": method, "varying": bool(varying)}
+    return RecursivePredictor(system, noise, uncertainty, prior, tuning, f_lag, design)
+
+
+def _as_tuning(alpha: Any) -> Tuning:
+    """A user's `alpha`, or the pair with its rule that a saved predictor holds."""
+    saved = isinstance(alpha, tuple) and len(alpha) == 2 and isinstance(alpha[1], str) and alpha[1] in RULES
+    value, rule = alpha if saved else (alpha, "given")
+    if not _LEAST_ALPHA <= (value := as_number(value, "alpha")) <= _MOST_ALPHA:
+        raise InputError(
+            f"alpha is {value:g}; it must be positive, from {_LEAST_ALPHA:g} to {_MOST_ALPHA:g}. "
+            "Leave it out to have it tuned."
+        )
+    return Tuning(value, rule)
