@@ -2,6 +2,7 @@
 
 from .design.kalman import design_kalman, design_predictor, smooth
 from .design.mhe import design_mhe
+from .design.observer import design_observer
 from .design.robust.predictor import design_robust_predictor
 from .design.steady import steady_state
 from .errors import InfeasibleError, InputError, LmiobsError, LmiobsWarning, NotEstimableError, SolverError
@@ -43,6 +44,7 @@ __all__ = [
     "design_from_file",
     "design_kalman",
     "design_mhe",
+    "design_observer",
     "design_predictor",
     "design_robust_predictor",
     "load",

@@ -40,7 +40,7 @@ def pole_model(form: ExplicitForm) -> ErrorModel:
 def error_model(form: ExplicitForm, root: Array) -> ErrorModel:
     """The model for the noise `(w, v) = root n`.
 
-    Where `x` has a lag, its error is gathered over that many samples, in as many further blocks of `e`.
+    Where `x` has a lag, its scaled error is gathered over that many samples, in as many further blocks of `e`.
     """
     lags, A, _, C, _, _, _ = pole_model(form)
     B, D = form.advance.noise[0] @ root, form.innovation.noise[0] @ root
@@ -48,8 +48,8 @@ def error_model(form: ExplicitForm, root: Array) -> ErrorModel:
     S = [form.x.noise.get(-lead, 0 * form.x.noise[0]) @ root for lead in range(form.lag + 1)]
     if form.lag == 0:
         return ErrorModel(lags, A, B, C, D, T, S[0])
-    more = form.lag * len(T)
+    units, more = form.scales.states[:, None], form.lag * len(T)
     gathering = np.vstack([np.zeros((len(A), more)), np.eye(more + len(T), more, -len(T))])
-    whole = np.hstack([np.vstack([A, T, np.zeros((more, len(A)))]), gathering])
+    whole = np.hstack([np.vstack([A, T / units, np.zeros((more, len(A)))]), gathering])
     A, T = np.split(whole, [len(A) + more])
-    return ErrorModel(lags, A, np.vstack([B, *S[:-1]]), np.pad(C, ((0, 0), (0, more))), D, T, S[-1])
+    return ErrorModel(lags, A, np.vstack([B, *(S[:-1] / units)]), np.pad(C, ((0, 0), (0, more))), D, units * T, S[-1])

@@ -1,0 +1,95 @@
+"""From a gain to an observer with a certificate, or to nothing."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from ...arrays import Array
+from ...runtime.observer import Observer
+from ...runtime.observer.certificate import ObserverCertificate
+from ...runtime.observer.error import error_model
+from ...runtime.observer.lyapunov import Lyapunov, margin
+from ..progress import report
+from .corrections import corrected_form
+from .direct import poles_of
+from .proofs import disc_proofs, norm_proof, plain
+from .task import Gain, Task
+
+_DECAY_SHARES = (0.01, 0.1, 0.5, 1.0)  # of the way from the spectral radius to 1, where no decay was asked for
+
+
+def certified(task: Task, gain: Gain, *, least_variance: bool = False) -> Observer | None:
+    """The observer of `gain`, if all that the task asks can be proved of it.
+
+    With `least_variance`, or for the H2 norm, the gain's corrections of `x` give way to the best ones for its `K`.
+    """
+    report("verifying")
+    try:
+        with np.errstate(all="ignore"):
+            return _certified(task, gain, least_variance or (task.request.norm == "h2" and not task.has_delays))
+    except (np.linalg.LinAlgError, StopIteration):
+        return None
+
+
+def _certified(task: Task, gain: Gain, least_variance: bool) -> Observer | None:
+    request, form, region = task.request, task.form, task.region
+    K, L = gain.K[: form.order], gain.L[: form.order, : form.order]
+    if not (np.isfinite(gain.K).all() and (task.has_delays or region.contains(poles_of(task.poles, gain), 0).all())):
+        return None
+    if task.has_delays:
+        proofs = [*gain.proofs, *gain.proofs[-1:] * len(region.all_discs)][: len(region.all_discs)]
+        decay = _decay_with_delays(task, K, proofs[0])
+    else:
+        decay, first = _preferred(_decays(task, gain))
+        others = (((0.0, proof) for proof in disc_proofs(task.poles, K, L, disc)) for disc in region.discs)
+        proofs = [first, *(_preferred(found)[1] for found in others)]
+    bound = None
+    if request.norm:
+        form = corrected_form(task, gain, not least_variance)
+        proof, bound = norm_proof(error_model(form, request.root), K, request.norm, (gain.proofs or proofs[:1])[-1])
+        proofs.append(proof)
+    observer = Observer(request.system, form, K, request.x0, method=task.method)
+    if form.ordinary:
+        proofs = [proof._replace(basis=proof.basis / form.scales.states) for proof in proofs]
+    for chosen in ([plain(proof) or proof for proof in proofs], proofs):
+        certificate = _certificate(task, observer, decay, bound, chosen)
+        if (found := certificate._margin()) > 0:
+            observer.certificate = replace(certificate, margin=float(found))
+            return observer
+    return None
+
+
+def _certificate(
+    task: Task, observer: Observer, decay: float, bound: float | None, proofs: list[Lyapunov]
+) -> ObserverCertificate:
+    request = task.request
+    discs = [(*disc, proof) for disc, proof in zip(task.region.discs, proofs[1:], strict=False)]
+    certificate = ObserverCertificate(observer, decay, bound, 0.0, *proofs[0], discs, request.region.damping)
+    if request.norm is None:
+        return certificate
+    return replace(certificate, objective=request.norm, norm=proofs[-1], noise_root=request.root)
+
+
+def _decays(task: Task, gain: Gain) -> Iterator[tuple[float, Lyapunov]]:
+    """Proofs of the decay that was asked for or, if none was, of decays near the spectral radius."""
+    order, decays = task.form.order, [task.region.decay]
+    if task.region.decay == 1:
+        radius = float(np.abs(poles_of(task.poles, gain)).max(initial=0))
+        decays = [1 - (1 - share) * (1 - radius) for share in _DECAY_SHARES]
+    for decay in decays:
+        for proof in disc_proofs(task.poles, gain.K[:order], gain.L[:order, :order], (0.0, decay)):
+            yield decay, proof
+
+
+def _preferred(found: Iterator[tuple[float, Lyapunov]]) -> tuple[float, Lyapunov]:
+    """The first proof that needs no basis, or else the first; `StopIteration` if there is none."""
+    first = next(found)
+    return first if plain(first[1]) else next((other for other in found if plain(other[1])), first)
+
+
+def _decay_with_delays(task: Task, K: Array, proof: Lyapunov) -> float:
+    """The decay that was asked for or, if none was, one that half of the proof's margin pays for."""
+    if task.region.decay < 1:
+        return task.region.decay
+    return float((1 - max(margin(task.poles, K, proof), 0) / 2) ** (1 / (task.poles.lags[-1] + 1)))

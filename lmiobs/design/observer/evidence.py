@@ -1,0 +1,116 @@
+"""Evidence that a design cannot be had: a fixed mode, or a checked solution of the dual of Theorem 1.
+
+The dual solution is a matrix `Z ≠ 0` and matrices `R[i]` of norm at most 1 with `Z = Σ A[i] Z R[i]` and
+`0 = Σ C[i] Z R[i]`. No gain changes that, and the LMI would make the left side smaller than itself. It is a fixed
+mode with matrices for numbers, and is accepted on the same terms: only if it holds to rounding error.
+"""
+
+import numpy as np
+
+from ...arrays import Array
+from ...errors import InfeasibleError, SolverError
+from ...runtime.observer.error import ErrorModel
+from ...structure.analysis import Analysis
+from ...structure.wording import modes_text, named
+from ..progress import report
+from ..solvers import DEFAULT_SOLVERS, solve_verified
+from .region import Region
+from .task import Task
+
+_RESIDUAL = 1e-13
+_GAP = 1e-6  # how far below 1 the norms must be
+_CUTS = (1e-1, 1e-2, 1e-3, 1e-4, 1e-6)  # singular values of Z, beside the largest, that may be the solver's noise
+_POLISHES = 8
+_LARGEST = 130  # rows of the dual LMI
+
+
+def require_reachable(analysis: Analysis, region: Region) -> None:
+    """Refuse a region that leaves out a fixed mode."""
+    modes, states = analysis.fixed_modes, analysis._system.states
+    if (outside := ~region.contains(modes)).any():
+        names = named(states, analysis._obstacles.shapes[: len(states), outside])
+        largest = np.abs(modes).max()
+        remedy = f"Ask for a decay above {largest:.8g}" if region.is_disc else "Widen the region to hold it"
+        raise InfeasibleError(
+            f"No observer of this plant meets {region}: the outputs do not show {modes_text(modes[outside])}"
+            f"{names and f' of {names}'}, so no gain moves it. {remedy}, or add a sensor."
+        )
+
+
+def theorem_1_fails(task: Task, solver: str | None) -> bool:
+    """Whether a checked dual solution shows that Theorem 1 has no solution for one of the region's discs."""
+    report("looking for proof that Theorem 1 has no solution")
+    models = [task.poles.in_disc(*disc) for disc in task.region.all_discs]
+    return any(_has_dual(model, solver) for model in models if model.A.shape[1] <= _LARGEST)
+
+
+def _has_dual(model: ErrorModel, solver: str | None) -> bool:
+    """Look for `Y ⪰ 0` in the null space of `C`, with `A Y A' ⪰ Y[i, i]` for each lag."""
+    import cvxpy as cp
+    from scipy.linalg import null_space
+
+    if not np.isfinite(model.A).all():
+        return False
+    # Each lag is scaled to unit size, since the decay gives a long one a huge weight.
+    count, n = len(model.lags), len(model.A)
+    both = np.array(np.hsplit(np.vstack([model.A, model.C]), count))
+    sizes = np.maximum(np.abs(both).max(axis=(1, 2)), 1.0)
+    both = both / sizes[:, None, None]
+    null = null_space(np.hstack(both[:, n:])) if len(model.C) else np.eye(count * n)
+    if not null.size:
+        return False
+    Y, slack = cp.Variable((null.shape[1],) * 2, PSD=True), cp.Variable()
+    moved = np.hstack(both[:, :n]) @ null
+    blocks = np.split(null, count) / sizes[:, None, None]
+    constraints = [moved @ Y @ moved.T - block @ Y @ block.T >> slack * np.eye(n) for block in blocks]
+
+    def verified() -> bool | None:
+        values, vectors = np.linalg.eigh(Y.value)
+        E = null @ vectors * np.sqrt(values.clip(0))
+        return any(_is_dual(both, sizes, E, cut) for cut in _CUTS) or None
+
+    problem = cp.Problem(cp.Maximize(slack), [*constraints, cp.trace(Y) == 1])
+    try:
+        return solve_verified(problem, verified, "the dual LMI", [solver] if solver else DEFAULT_SOLVERS)
+    except SolverError:
+        return False
+
+
+def _is_dual(both: Array, limits: Array, E: Array, cut: float) -> bool:
+    """Make `Z` and the `R[i]` from `Y = E E'`, polish them, and check them. `both` stacks each `[A[i]; C[i]]`."""
+    n = both.shape[2]
+    U, values, Vh = np.linalg.svd(np.hstack(both[:, :n]) @ E, full_matrices=False)
+    if not (kept := values > cut * values[0]).any():
+        return False
+    R = (U[:, kept] / values[kept]).T @ np.array(np.split(E, len(both))) @ Vh[kept].T
+    Z = U[:, kept] * values[kept] / values[0]
+    for _ in range(_POLISHES):
+        if not np.all(np.linalg.norm(R, 2, axis=(1, 2)) < 1.5 * limits):
+            return False
+        residual = (both @ Z @ R).sum(axis=0) - np.eye(both.shape[1], n) @ Z
+        if np.linalg.norm(residual) < _RESIDUAL * np.linalg.norm(Z):
+            return bool(np.all(np.linalg.norm(R, 2, axis=(1, 2)) < (1 - _GAP) * limits))
+        dZ, dR = _newton_step(both, Z, R, residual)
+        Z, R = Z + dZ, R + dR
+    return False
+
+
+def _newton_step(both: Array, Z: Array, R: Array, residual: Array) -> tuple[Array, Array]:
+    """The least change of `Z` and `R` that removes the residual, to first order."""
+    from scipy.sparse.linalg import LinearOperator, lsqr
+
+    identity, seen = np.eye(*both.shape[1:]), both @ Z
+
+    def parts(vector: Array) -> tuple[Array, Array]:
+        return vector[: Z.size].reshape(Z.shape), vector[Z.size :].reshape(R.shape)
+
+    def forward(vector: Array) -> Array:
+        dZ, dR = parts(vector)
+        return ((both @ dZ @ R + seen @ dR).sum(axis=0) - identity @ dZ).ravel()
+
+    def backward(vector: Array) -> Array:
+        G = vector.reshape(residual.shape)
+        return np.concatenate([((both.mT @ G @ R.mT).sum(axis=0) - identity.T @ G).ravel(), (seen.mT @ G).ravel()])
+
+    jacobian = LinearOperator((residual.size, Z.size + R.size), forward, backward, dtype=float)
+    return parts(lsqr(jacobian, -residual.ravel(), atol=0, btol=1e-8, conlim=1e12, iter_lim=1000)[0])

@@ -1,0 +1,102 @@
+"""Finds the Lyapunov matrices for a given gain. Each promise gets its own, so that none loosens another."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import scipy.linalg
+
+from ...arrays import Array
+from ...runtime.observer.error import ErrorModel
+from ...runtime.observer.lyapunov import Lyapunov, h2_bound, margin
+from .doubling import h2_gain, hinf_gain
+from .models import closed, gramian_root, h2_norm, in_coordinates, inverse, lower_factor, with_noise
+from .region import Disc
+from .weighted import weighted_h2_proof
+
+_PLAIN = 1e5  # the largest condition number of a basis, units apart, that is folded into P
+_SLACK = 1e-3  # the share of a bound that pays for a margin
+
+
+def disc_proofs(model: ErrorModel, K: Array, L: Array, disc: Disc) -> Iterator[Lyapunov]:
+    """Without delays, solutions of the Stein equation: in the scaled coordinates, and then in those of `L`."""
+    for coordinates in (np.eye(len(L)), L):
+        F = in_coordinates(closed(model.in_disc(*disc), K), coordinates).A
+        radius = np.abs(np.linalg.eigvals(F)).max(initial=0)
+        for share in (0.5, 0.05) if radius < 1 else ():
+            try:
+                root = gramian_root(F.T / (1 - share * (1 - radius)), np.eye(len(F)))
+            except np.linalg.LinAlgError:
+                continue
+            proof = _of_factor(lower_factor(root) @ inverse(coordinates))
+            if margin(model.in_disc(*disc), K, proof) > 0:
+                yield proof
+
+
+def norm_proof(model: ErrorModel, K: Array, norm: str, known: Lyapunov) -> tuple[Lyapunov, float]:
+    """A proof and the least bound it gives. `known` proves stability; with delays, only its scale is then chosen."""
+    if len(model.lags) > 1:
+        loop = in_coordinates(closed(model, K), inverse(known.basis))
+        shapes = [known, weighted_h2_proof(loop, known)]
+        return min((_rescaled(model, loop, K, norm, shape) for shape in shapes), key=lambda found: found[1])
+    L = scipy.linalg.block_diag(inverse(known.basis), np.eye(len(model.A) - len(known.basis)))
+    loop = in_coordinates(closed(model, K), L)
+    size = max(h2_norm(loop), 1e-9 * float(np.linalg.norm(loop.T) * np.linalg.norm(loop.B)), 1e-100)
+    if norm == "hinf":
+        unit = h2_norm(loop._replace(B=np.eye(len(L)), S=loop.S[:, :0]))
+        loop = with_noise(loop, _SLACK * size / (unit or 1.0))
+        if (found := (kalman := h2_gain(loop)) and hinf_gain(loop, kalman, size)) is None:
+            raise np.linalg.LinAlgError
+        return _of_factor(inverse(L @ found[0].L)), found[1]
+    F = loop.A / (1 - _SLACK * (1 - np.abs(np.linalg.eigvals(loop.A)).max(initial=0)))
+    extra = np.sqrt(_SLACK) * size / (np.linalg.norm(gramian_root(F, loop.B)) or 1.0)
+    root = gramian_root(F.T, np.hstack([(1 + _SLACK) * loop.T.T, extra * np.eye(len(F))]))
+    proof = _of_factor(lower_factor(root) @ inverse(L))
+    return proof, _h2_bound(model, K, proof)
+
+
+def plain(proof: Lyapunov) -> Lyapunov | None:
+    """The same proof with the identity for a basis, if its matrices are then well enough conditioned."""
+    U = np.linalg.cholesky(proof.P).T @ proof.basis
+    U = U / np.linalg.norm(U, axis=0)
+    if np.linalg.norm(np.linalg.inv(U)) > _PLAIN:
+        return None
+    Q = proof.basis.T @ proof.Q @ proof.basis
+    Q = (Q + Q.mT) / 2
+    return Lyapunov(Q.sum(axis=0), Q, np.eye(len(U)))
+
+
+def _of_factor(U: Array) -> Lyapunov:
+    return Lyapunov(np.eye(len(U)), np.eye(len(U))[None], U)
+
+
+def _h2_bound(model: ErrorModel, K: Array, proof: Lyapunov) -> float:
+    return max((1 + 1e-5) * h2_bound(model, np.pad(K, ((0, len(model.A) - len(K)), (0, 0))), proof), 1e-100)
+
+
+def _rescaled(model: ErrorModel, loop: ErrorModel, K: Array, norm: str, proof: Lyapunov) -> tuple[Lyapunov, float]:
+    """The multiple of `proof` that gives the least bound; infinite if it does not prove stability."""
+    try:
+        U, V = np.linalg.cholesky(proof.P).T, scipy.linalg.block_diag(*map(inverse, np.linalg.cholesky(proof.Q))).T
+    except np.linalg.LinAlgError:
+        return proof, np.inf
+    F, G, H = U @ loop.A @ V, U @ loop.B, loop.T @ V
+
+    def reach(state: Array, output: Array) -> float:
+        """The least `t` for which `[state; output / t]` has a norm below 1, with a margin."""
+        room = np.eye(state.shape[1]) - state.T @ state
+        if not (least := np.linalg.eigvalsh(room)[0]) > 0:
+            return np.inf
+        root = np.linalg.cholesky(room - _SLACK * least * np.eye(len(room)))
+        return max((1 + _SLACK) * float(np.linalg.norm(output @ inverse(root).T, 2)), 1e-100)
+
+    def times(scale: float) -> Lyapunov:
+        return Lyapunov(scale**2 * proof.P, scale**2 * proof.Q, proof.basis)
+
+    if not np.isfinite(scale := reach(F, H)):
+        return proof, np.inf
+    if norm == "h2":
+        return times(scale), _h2_bound(model, K, times(scale))
+    largest = 1 / max(reach(F.T, G.T), 1e-50)
+    scales = largest * (1 - np.geomspace(1e-3, 0.9, 16))
+    bound, scale = min((reach(np.hstack([F, c * G]), np.hstack([H / c, loop.S])), c) for c in scales)
+    return times(scale), bound
