@@ -17,7 +17,7 @@ import scipy.linalg
 
 from ..arrays import Array
 from ..errors import SolverError
-from ..linalg.rank import svd
+from ..linalg.rank import magnitude, svd
 
 _ADDED_NOISE = (0.0, 1e-6, 1e-3, 1.0, 1e3)  # deviations, beside the largest true one
 _NEWTON_STEPS = 100
@@ -87,11 +87,11 @@ def _refine(A: Array, C: Array, G: Array, H: Array, K: Array, rank: int) -> Ricc
         if root is None:
             break
         innovation = np.hstack([C @ root, H])
-        whiten = whitening(innovation, rank)
+        whiten = whitening(innovation, rank, 1e-9 * magnitude(root))  # a gain that is not yet best raises the rank
         shared = np.hstack([(A - K @ C) @ root, G - K @ H]) @ (whiten @ innovation).T
         gained = _share(shared, root, np.abs(G) + np.abs(K) @ np.abs(H))
         if gained < least:
-            best, least = Riccati(K, root, whiten), gained
+            best, least = Riccati(K, root, whiten[:rank]), gained
         elif best is not None:
             break
         if gained < _CONVERGED**2:
@@ -106,9 +106,9 @@ def _share(part: Array, root: Array, terms: Array) -> float:
     return float(((part**2).sum(axis=1) / ((root**2).sum(axis=1) + floor)).max(initial=0))
 
 
-def whitening(root: Array, rank: int) -> Array:
-    """`rank` rows `W` such that `W root` has orthonormal rows."""
+def whitening(root: Array, rank: int, above: float = np.inf) -> Array:
+    """`W` such that `W root` has orthonormal rows: `rank` of them, and one for each further singular value `above`."""
     sizes = np.linalg.norm(root, axis=1).clip(1e-300) if rank == len(root) else np.ones(len(root))
     U, values, _ = svd(root / sizes[:, None], full=False)
-    kept = np.flatnonzero(values[:rank] > 1e-15 * values.max(initial=0))
+    kept = np.where(np.arange(len(values)) < rank, values > 1e-15 * values.max(initial=0), values > above)
     return (U[:, kept] / values[kept]).T / sizes

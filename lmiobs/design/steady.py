@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array, Numbers
+from ..arrays import Array
 from ..errors import InfeasibleError, InputError
 from ..limits import require_memory
 from ..model.noise import Noise
@@ -29,15 +29,13 @@ def steady_state(estimator: Any) -> Observer:
         return estimator._steady_state()
     if kind not in ("kalman", "predictor"):
         advice = {"observer": " It has a fixed gain already.", "mhe": " Without its bounds it is the Kalman filter."}
-        raise InputError(
-            f"steady_state needs a Kalman filter or a predictor; got {type(estimator).__name__}.{advice.get(str(kind), '')}"
-        )
+        got = f"{type(estimator).__name__}.{advice.get(str(kind), '')}"
+        raise InputError(f"steady_state needs a Kalman filter or a predictor; got {got}")
     system, design = estimator.system, estimator._design
     form, K, covariance = steady_design(
         system, design["noise"], estimator.lag, estimator.f_lag, design.get("use_algebraic", True)
     )
-    x0: Numbers = design["x0"]
-    return Observer(system, form, K, x0, method="riccati", covariance=covariance)
+    return Observer(system, form, K, design["x0"], method="riccati", covariance=covariance)
 
 
 def steady_design(

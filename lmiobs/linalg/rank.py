@@ -8,6 +8,7 @@ import scipy.linalg
 from ..arrays import Array
 
 TOLERANCE = 1e-10  # in a scaled plant, whose entries are near 1, a singular value below this is zero
+DUST = 1e-14
 _CLOSE = 100  # a singular value within this factor of the tolerance makes a close decision
 
 
@@ -45,3 +46,13 @@ def svd(matrix: Array, full: bool = True) -> tuple[Array, Array, Array]:
 def magnitude(matrix: Array) -> float:
     """What the rounding errors of a scaled `matrix` are proportional to: its largest entry, and at least 1."""
     return float(np.abs(matrix).max(initial=1.0))
+
+
+def complement(basis: Array) -> Array:
+    """An orthonormal basis for what is orthogonal to the independent columns of `basis`."""
+    return np.linalg.qr(basis, mode="complete")[0][:, basis.shape[1] :]
+
+
+def swept(matrix: Array, size: Array | float) -> Array:
+    """`matrix` with exact zeros, which no later scaling can blow up, for rounding errors of numbers of that `size`."""
+    return np.where(np.abs(matrix) < DUST * size, 0.0, matrix)

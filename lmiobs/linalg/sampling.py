@@ -10,13 +10,12 @@ import scipy.linalg
 from ..arrays import Array, Mask
 from ..errors import InputError
 from .balancing import pencil_scales
-from .rank import Ranks
+from .rank import DUST, Ranks, swept
 from .staircase import Staircase, staircase
 
 _TIME_SCALES = (1.0, 1e3, 1e-3, 1e6, 1e-6)  # the units of time in which a split is tried, beside the natural one
 _ACCURACY = 1e-6  # of the split's frequency response, beside the plant's
 _LONGEST = 60  # a motion that takes more samples than this power of two is no motion
-_DUST = 1e-14
 
 
 class _Split(NamedTuple):
@@ -114,13 +113,14 @@ def _agrees(split: _Split, s: complex) -> bool:
     g = rng.normal(size=len(E))
     try:
         exact = np.linalg.solve(s * E - A, g)
-        jitter_E, jitter_A = 1 + _DUST * rng.normal(size=(2, *E.shape))
+        jitter_E, jitter_A = 1 + DUST * rng.normal(size=(2, *E.shape))
         doubt = np.linalg.norm(np.linalg.solve(s * E * jitter_E - A * jitter_A, g) - exact)
         response = stairs.T @ np.linalg.solve(s * np.eye(len(stairs.A)) - stairs.A, stairs.B @ g)
     except np.linalg.LinAlgError:
         return True  # singular to rounding, so this frequency says nothing
     response += sum(s**j * (term @ g) for j, term in enumerate(stairs.S))
-    return bool(np.linalg.norm(response - exact) <= _ACCURACY * np.linalg.norm(exact) + 100 * doubt)
+    size = np.linalg.norm(exact)
+    return bool(doubt > 0.1 * size or np.linalg.norm(response - exact) <= _ACCURACY * size + 100 * doubt)
 
 
 def _sampled(split: _Split, B: Array) -> tuple[Array, Array, Array]:
@@ -130,13 +130,8 @@ def _sampled(split: _Split, B: Array) -> tuple[Array, Array, Array]:
     slow = stairs.T @ stairs.Z.T
     Ad = stairs.T @ Phi @ stairs.Z.T - (np.eye(len(slow)) - slow)
     Bd = stairs.T @ Gamma + (stairs.S[0] @ drive if stairs.S else 0.0)
-    slow, Ad = (_swept(matrix, np.abs(slow).max(initial=1.0)) * units / units.T for matrix in (slow, Ad))
-    return slow, Ad, _swept(Bd, np.abs(Bd).max(axis=0)) * units
-
-
-def _swept(matrix: Array, size: Array) -> Array:
-    """Rounding errors become exact zeros, which no later change of units can blow up."""
-    return np.where(np.abs(matrix) < _DUST * size, 0.0, matrix)
+    slow, Ad = (swept(matrix, np.abs(slow).max(initial=1.0)) * units / units.T for matrix in (slow, Ad))
+    return slow, Ad, swept(Bd, np.abs(Bd).max(axis=0)) * units
 
 
 def _hold(A: Array, B: Array) -> tuple[Array, Array]:

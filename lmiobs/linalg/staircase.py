@@ -7,7 +7,12 @@ import numpy as np
 import scipy.linalg
 
 from ..arrays import Array, Indices
+from ..limits import require_within
 from .rank import Ranks, magnitude
+
+_DEEP = 6  # steps; more than physical constraints take, so a delay is being walked through, at a cubic cost a step
+_LARGEST_DEEP = 600
+_DEEP_PLANT = f"The number of states and delayed copies, in a plant whose index or lag is above {_DEEP},"
 
 
 @dataclass(frozen=True)
@@ -47,19 +52,27 @@ class _Step(NamedTuple):
     free: Array
 
 
-def staircase(E: Array, A: Array, ranks: Ranks) -> Staircase:
-    """Reduce a scaled pencil of any shape."""
+def staircase(E: Array, A: Array, ranks: Ranks, driven: Indices | None = None) -> Staircase:
+    """Reduce a scaled pencil of any shape. The drive has an entry for each `driven` row; by default, for all."""
     m, n = E.shape
+    G = np.eye(m) if driven is None else np.eye(m)[:, driven]
     if m >= n and np.count_nonzero(E) == n and (E.diagonal() == 1).all():
-        identity, free = np.eye(n), np.zeros((n, 0, 1))
-        return Staircase(A[:n], E.T, A[n:], np.eye(m - n, m, n), identity, [], identity, np.full(n, -1), free)
+        return Staircase(A[:n], G[:n], A[n:], G[n:], E[:n], [], E[:n], np.full(n, -1), np.zeros((n, 0, 1)))
     steps, Q, Z = _descend(E, A, ranks)
-    order = Z.shape[1]
+    order, F = Z.shape[1], np.hstack([Z[:, :0], *(step.free for step in steps)])
     U, R = scipy.linalg.qr(Q.T @ E @ Z)
     B, D = _solve_upper(R[:order], (Q @ U[:, :order]).T), (Q @ U[:, order:]).T
     As = B @ A @ Z
-    T, S, leads = _substitute(E, A, steps, Z, As, B, ranks)
-    return Staircase(As, B, D @ A @ Z, D, T, S, Z, leads, _free_motions(E, A, steps, S))
+    # Setting the free columns to φ[k] is one more drive, A F φ[k] - E F φ[k+1].
+    motions, S = np.dstack([F, *[0 * F] * len(steps)]), []
+    with np.errstate(over="ignore", invalid="ignore"):  # a free motion that takes hundreds of steps can overflow
+        T, terms, leads = _substitute(E, A, np.hstack([G, A @ F, E @ F]), steps, Z, As, B, ranks)
+        for j, term in enumerate(terms):
+            driving, now, later = np.hsplit(term, [G.shape[1], G.shape[1] + F.shape[1]])
+            motions[:, :, j] += now
+            motions[:, :, j + 1] -= later
+            S.append(driving)
+    return Staircase(As, B @ G, D @ A @ Z, D @ G, T, S, Z, leads, motions)
 
 
 def _descend(E: Array, A: Array, ranks: Ranks) -> tuple[list[_Step], Array, Array]:
@@ -74,12 +87,14 @@ def _descend(E: Array, A: Array, ranks: Ranks) -> tuple[list[_Step], Array, Arra
         kept, null = V[:, :rank], V[:, rank:]
         U, W, rank = ranks.split(A @ null, "whether the equations fix every other combination", size_A)
         rest = U[:, rank:]
+        if len(steps) == _DEEP:
+            require_within(len(kept), _LARGEST_DEEP, _DEEP_PLANT, "Shorten the delays, or reduce the model.")
         steps.append(_Step(Q @ U[:, :rank], Z @ null @ W[:, :rank], Z @ null @ W[:, rank:]))
         E, A, Q, Z = rest.T @ E @ kept, rest.T @ A @ kept, Q @ rest, Z @ kept
 
 
 def _substitute(
-    E: Array, A: Array, steps: list[_Step], Z: Array, As: Array, B: Array, ranks: Ranks
+    E: Array, A: Array, drive: Array, steps: list[_Step], Z: Array, As: Array, B: Array, ranks: Ranks
 ) -> tuple[Array, list[Array], Indices]:
     """Solve the steps' equations, `η[k] = N η[k+1] + F s[k] + G g[k]` with `N` nilpotent, for `η = Z1' ξ`."""
     leads = np.full(len(Z), -1)
@@ -93,24 +108,13 @@ def _substitute(
     X = F
     for _ in steps[1:]:
         X = N @ X @ As + F
-    term, S = G + N @ X @ B, []
+    term, S = (G + N @ X @ B) @ drive, []
     unknown = np.eye(len(N))[:, ::-1]  # an orthonormal basis for the range of N^j, the deepest steps first
     for j in range(len(steps)):
         leads[np.linalg.norm(Z1 @ unknown, axis=1) > ranks.tolerance] = j
         S.append(np.where(leads[:, None] == j, Z1 @ term, 0.0))
         term, unknown = N @ term, np.linalg.qr(N @ unknown[:, : np.count_nonzero(level > j)])[0]
     return Z + Z1 @ X, S, leads
-
-
-def _free_motions(E: Array, A: Array, steps: list[_Step], S: list[Array]) -> Array:
-    """Setting the free columns `F` to `φ[k]` drives the others by `A F φ[k] - E F φ[k+1]`."""
-    F = np.hstack([E.T[:, :0], *(step.free for step in steps)])
-    motions = np.zeros((*F.shape, len(steps) + 1))
-    motions[:, :, 0] = F
-    for j, term in enumerate(S):
-        motions[:, :, j] += term @ (A @ F)
-        motions[:, :, j + 1] -= term @ (E @ F)
-    return motions
 
 
 def _solve_upper(R: Array, right: Array) -> Array:

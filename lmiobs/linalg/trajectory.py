@@ -4,7 +4,7 @@ import numpy as np
 
 from ..arrays import Array
 from .balancing import pencil_scales
-from .rank import Ranks
+from .rank import Ranks, swept
 from .recursion import run_recursion
 from .stacking import stack_delays
 from .staircase import Staircase, staircase
@@ -15,25 +15,26 @@ _CONSISTENT = 1e-9  # how far, beside the size of the trajectory, an equation ma
 class Dynamics:
     """The recursion, ready to be solved. A solution reads `lead` rows of the drive past its own end."""
 
-    def __init__(self, E: Array, A: dict[int, Array]) -> None:
+    def __init__(self, E: Array, A: dict[int, Array], sizes: Array) -> None:
+        """`sizes` holds the likely size of the drive in each equation."""
         m, n = E.shape
         delayed = {lag: matrix for lag, matrix in A.items() if lag and matrix.any()}
-        rows, self._units = pencil_scales(E, A[0], m, n, np.abs([0 * E, *delayed.values()]).max(axis=0))
+        rows, self._units = pencil_scales(E, A[0], m, n, np.abs([0 * E, *delayed.values()]).max(axis=0), sizes)
         factors = self._units / rows[:, None]
         self._rows, self._delayed = rows, {lag: matrix * factors for lag, matrix in delayed.items()}
         self._pencil = stack_delays(E * factors, A[0] * factors, {}, n)
         self._stairs = staircase(self._pencil.E, self._pencil.A, Ranks())
         if delayed and (self._stairs.steps > 1 or self._stairs.free.shape[1] or len(self._stairs.C)):
             self._pencil, self._delayed = stack_delays(E * factors, A[0] * factors, self._delayed, n), {}
-            self._stairs = staircase(self._pencil.E, self._pencil.A, Ranks())
+            self._stairs = staircase(self._pencil.E, self._pencil.A, Ranks(), self._pencil.rows)
         self.lead = max(self._stairs.steps - 1, 0)
 
     def tied(self, drive: Array) -> Array:
         """An orthonormal basis for the combinations of the columns of `drive` that the equations do not leave open."""
         scaled = drive / self._rows[:, None]
-        ties = self._stairs.D[:, self._pencil.rows] @ scaled
+        ties = self._stairs.D @ scaled
         _, V, rank = Ranks().split(ties, "which drives are tied", np.abs(scaled).max(initial=0) or 1.0)
-        return V[:, :rank]
+        return swept(V[:, :rank], 100.0)
 
     def solve(self, x0: Array, drive: Array) -> Array | None:
         """A trajectory with the past and the slow part of `x0`, or None. States beyond those of `x0` start at zero."""
@@ -42,15 +43,15 @@ class Dynamics:
         s0 = stairs.Z.T @ self._pencil.reads @ x0
         if self._delayed:
             return _with_delays(stairs, self._delayed, s0, x0, g) * self._units
-        equations, states, samples = self._pencil.rows, self._pencil.columns, len(g) - self.lead
-        s = run_recursion(stairs.A, s0, g @ stairs.B[:, equations].T)
+        states, samples = self._pencil.columns, len(g) - self.lead
+        s = run_recursion(stairs.A, s0, g @ stairs.B.T)
         if len(stairs.C):
             size = np.maximum.accumulate(np.abs(np.hstack([s, g])).max(axis=1, initial=0))
-            if (np.abs(s @ stairs.C.T + g @ stairs.D[:, equations].T) > _CONSISTENT * size[:, None])[:samples].any():
+            if (np.abs(s @ stairs.C.T + g @ stairs.D.T) > _CONSISTENT * size[:, None])[:samples].any():
                 return None
         x = s[:samples] @ stairs.T[states].T
         for j, term in enumerate(stairs.S):
-            x += g[j : j + samples] @ term[np.ix_(states, equations)].T
+            x += g[j : j + samples] @ term[states].T
         if stairs.free.shape[1] and samples:
             _start_near(x, x0[:given], stairs.free[states])
         return x * self._units

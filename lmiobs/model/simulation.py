@@ -9,6 +9,7 @@ import numpy as np
 from ..arrays import Array, Numbers
 from ..errors import InputError
 from ..limits import require_memory
+from ..linalg.rank import swept
 from ..linalg.recursion import convolve
 from ..linalg.trajectory import Dynamics
 from .checks import as_count, as_instance
@@ -105,7 +106,7 @@ def _attempts(
 
     def dynamics_of(parts: list[Lagged]) -> Dynamics:
         A = _side_by_side(parts)
-        return Dynamics(np.pad(E, ((0, 0), (0, _width(A) - E.shape[1]))), A)
+        return Dynamics(np.pad(E, ((0, 0), (0, _width(A) - E.shape[1]))), A, np.linalg.norm(noise, axis=1))
 
     names = ["x", *(name for name in ("f", "u") if _width(terms[name]) and name not in given)]
     noise = terms["e"][0]
@@ -114,7 +115,7 @@ def _attempts(
         dynamics = dynamics_of(parts)
         yield names[:count], dynamics, noise.T[:, :0]
     if (tied := dynamics.tied(noise)).size:
-        yield names, dynamics_of([*parts, {0: noise @ tied}]), tied
+        yield names, dynamics_of([*parts, {0: swept(noise @ tied, np.abs(noise) @ np.abs(tied))}]), tied
 
 
 def _width(terms: Lagged) -> int:

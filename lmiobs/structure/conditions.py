@@ -3,11 +3,9 @@
 import numpy as np
 
 from ..arrays import Array
-from ..linalg.modes import noise_zeros
+from ..linalg.modes import noise_zeros, on_circle
 from ..linalg.rank import Ranks, magnitude
 from .reduction import Reduction
-
-_ON_CIRCLE = 1e-10
 
 
 def rank_assumptions(reduction: Reduction) -> dict[str, bool]:
@@ -33,4 +31,4 @@ def noise_reach(reduction: Reduction, root: Array) -> tuple[Array, int]:
     sizes = np.linalg.norm(drive, axis=0)
     drive = drive[:, sizes > 0] / sizes[sizes > 0]  # whether a noise reaches a mode does not depend on its size
     modes, rank = noise_zeros(stairs.A, stairs.C, stairs.B @ drive, stairs.D @ drive, Ranks(reduction.ranks.tolerance))
-    return modes[np.abs(np.abs(modes) - 1) < _ON_CIRCLE], rank
+    return modes[on_circle(modes)], rank

@@ -4,10 +4,10 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
 
 from ..arrays import Array, Mask
 from ..errors import InfeasibleError, NotEstimableError
+from ..linalg.rank import complement
 from ..model.system import Lagged, System
 from .reduction import Reduction, reduce_plant
 from .scaling import Scales
@@ -92,7 +92,7 @@ def delay_form(system: System) -> ExplicitForm:
             'Use method="stacked", which does not need that.'
         )
     V1 = stairs.Z[:n]
-    V2 = scipy.linalg.qr(V1)[0][:, V1.shape[1] :]
+    V2 = complement(V1)
     state = {0: np.vstack([V1.T, 0 * V2.T])} | ({1: np.vstack([0 * V1.T, V2.T])} if V2.size else {})
     earlier: Lagged = {}  # the delayed terms, through x[k-i] = V1 x1[k-i] + V2 x2[k-i]
     for lag, matrix in reduction.joint.delayed.items():

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Array, Mask
-from ..linalg.modes import hidden_modes, lasting
+from ..linalg.modes import hidden_modes, on_circle
 from ..model.system import System
 from .reduction import Reduction, reduce_plant
 from .wording import involved
@@ -32,8 +32,8 @@ def find_obstacles(reduction: Reduction) -> Obstacles:
     """The free motions and the fixed modes of a stacked reduction."""
     stairs, ranks = reduction.stairs, reduction.ranks
     modes, vectors = hidden_modes(stairs.A, stairs.C, ranks)
-    free = np.linalg.norm(stairs.free, axis=2)
-    return Obstacles(free, modes, stairs.T @ vectors, lasting(modes, ranks.tolerance))
+    free = np.nan_to_num(np.abs(stairs.free)).max(axis=2)
+    return Obstacles(free, modes, stairs.T @ vectors, on_circle(modes) | (np.abs(modes) > 1))
 
 
 def helpful_sensors(system: System, reduction: Reduction, obstacles: Obstacles) -> tuple[list[str], bool]:

@@ -59,7 +59,7 @@ def reduce_plant(system: System, *, stacked: bool = True, tolerance: float = TOL
     independent, alike = _independent_columns(joint.A[:, n:], ranks)
     kept = np.concatenate([np.arange(n), n + independent])
     pencil = stack_delays(joint.E[:, kept], joint.A[:, kept], joint.delayed if stacked else {}, n)
-    stairs = staircase(pencil.E, pencil.A, ranks)
+    stairs = staircase(pencil.E, pencil.A, ranks, pencil.rows)
     known = np.linalg.norm(alike, axis=1) <= tolerance
     shown = np.concatenate([np.ones(n, dtype=bool), known])
 
@@ -70,9 +70,7 @@ def reduce_plant(system: System, *, stacked: bool = True, tolerance: float = TOL
 
     plain = replace(
         stairs,
-        B=stairs.B[:, pencil.rows],
-        D=stairs.D[:, pencil.rows],
-        S=[of_plant(term[:, pencil.rows]) for term in stairs.S],
+        S=[of_plant(term) for term in stairs.S],
         T=of_plant(stairs.T),
         Z=of_plant(stairs.Z),
         leads=of_plant(stairs.leads),
