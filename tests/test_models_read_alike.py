@@ -27,7 +27,7 @@ def write_mat73(path):
     with h5py.File(path, "w", userblock_size=512) as file:
         file["A"] = file["plant/A"] = M.T
         file.create_dataset("none", data=np.array([3, 0], "u8")).attrs["MATLAB_empty"] = 1
-        file.create_dataset("word", data=np.array([[104], [105]], "u2")).attrs["MATLAB_class"] = b"char"
+        file.create_dataset("word", data=np.array([[104], [105]], "u2")).attrs["MATLAB_class"] = np.bytes_("char")
         file["S/data"], file["S/ir"], file["S/jc"] = (
             sparse.data,
             sparse.indices.astype("u8"),
@@ -43,8 +43,7 @@ def write_mat73(path):
 def test_mat_files(tmp_path, stored, options):
     scipy.io.savemat(tmp_path / "m.MAT", {"A": stored}, appendmat=False, **options)
     for name in ("A", None):
-        assert (matrix := read_matrix(tmp_path / "m.MAT", name)).dtype == np.float64
-        assert_array_equal(matrix, M)
+        assert_array_equal(read_matrix(tmp_path / "m.MAT", name), M, strict=True)
 
 
 def test_structs_and_version_73(tmp_path):
@@ -165,7 +164,8 @@ def test_scipy_models():
     z = 0.3 + 0.9j
     for model in (scipy.signal.dlti([2, -1], [1, -0.2, 0], dt=2), scipy.signal.dlti([0.5], [0.2, 0], 2, dt=2)):
         for form in (model, model.to_ss()):
-            assert (system := System.from_control(form)).dt == 2
+            system = System.from_control(form)
+            assert system.dt == 2
             assert_allclose(response(system), [[(2 * z - 1) / (z * z - 0.2 * z)]])
     assert System.from_control(scipy.signal.lti([1], [1, 1])).dt == 0
 

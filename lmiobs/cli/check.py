@@ -2,10 +2,10 @@
 
 import typer
 
+from ..design.progress import showing_progress
 from ..files.access import naming
 from ..files.design_file import read_design
 from ..structure.analysis import analyze
-from .messages import progress
 from .options import DesignFile
 from .paths import writing_output
 
@@ -13,7 +13,7 @@ from .paths import writing_output
 def check(design_file: DesignFile) -> None:
     """Say whether the plant has an estimator, with what lags, and if not, why."""
     design = read_design(design_file)
-    with naming(design_file), progress(f"Analysing {design_file.name}"):
+    with naming(design_file), showing_progress(f"Analysing {design_file.name}"):
         analysis = analyze(design.system, design.models.get("noise"))
     with writing_output(None) as stream:
         stream.write(f"{analysis}\n".encode())

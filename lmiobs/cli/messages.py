@@ -85,8 +85,8 @@ class _Router:
 
 
 @contextmanager
-def progress(description: str, total: float | None = None, *, wanted: bool = True) -> Iterator[Callable[[float], Any]]:
-    """Show progress, on a terminal only. Gives a function that takes how much of `total` is done."""
+def progress(description: str, total: float, *, wanted: bool = True) -> Iterator[Callable[[float], Any]]:
+    """Show a bar, on a terminal only. Gives a function that takes how much of `total` is done."""
     if not (wanted and sys.stderr.isatty()):
         yield lambda done: None
         return

@@ -13,7 +13,6 @@ from ..files.design_file import read_design
 from ..files.saving import load
 from ..model.checks import as_choice
 from ..runtime.estimator import Estimator
-from .messages import progress
 
 STANDARD = Path("-")  # standard input or output
 
@@ -23,12 +22,7 @@ def open_source(path: Path) -> tuple[Callable[[], Estimator], list[Path]]:
     if path.suffix.lower() != ".toml":
         return lambda: load(path), [path]
     design = read_design(path)
-
-    def designed() -> Estimator:
-        with progress(f"Designing {path.name}"):
-            return design.estimator()
-
-    return designed, design.sources
+    return design.estimator, design.sources
 
 
 def require_free(outputs: Iterable[Path | None], inputs: Iterable[Path]) -> None:

@@ -45,7 +45,7 @@ def replay(estimator: Estimator, job: Job, tell: Callable[[str], None] = say, *,
         stack.enter_context(naming(name))
         stream = stack.enter_context(reading_log(job.log))
         shown = alone and not live and job.output is not None and stream.seekable()
-        advance = stack.enter_context(progress(job.log.name, job.log.stat().st_size if shown else None, wanted=shown))
+        advance = stack.enter_context(progress(job.log.name, job.log.stat().st_size if shown else 0, wanted=shown))
         reader, output = LogReader(stream, request, live=live), None
         for estimate, times, truth, stamps in _aligned(estimator, reader):
             names, columns = _table(estimate, job, reader.time_label, stamps)

@@ -7,13 +7,13 @@ import numpy as np
 import typer
 
 from ..arrays import Array
+from ..design.progress import showing_progress
 from ..files.access import naming
 from ..files.design_file import read_design
 from ..files.logs.reader import LogReader
 from ..files.logs.request import Request
 from ..model.noise import Noise
 from ..model.system import as_discrete
-from .messages import progress
 from .options import CheckTime, Columns, Decimal, DesignFile, Resample, TimeUnit, column_mapping
 from .paths import reading_log, require_free, writing_output
 
@@ -39,7 +39,7 @@ def tune(
     with naming(log), reading_log(log) as stream:
         data = LogReader(stream, request).whole()
     with writing_output(output) as stream:
-        with progress(f"Fitting the noise to {log.name}"):
+        with showing_progress(f"Fitting the noise to {log.name}"):
             noise = tune_noise(design.system, design.models.get("noise", Noise(1, 1)), data.y, data.u)
         lines = [
             "[noise]",

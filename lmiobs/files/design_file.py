@@ -13,7 +13,7 @@ from ..model.system import System
 from ..runtime.estimator import Estimator
 from .access import PathLike, as_path, naming
 from .design_tables import read_tables
-from .kinds import KINDS, MODELS, designer
+from .kinds import KINDS, MODELS
 
 _TABLES = ("system", *MODELS, "estimator", "simulation")
 
@@ -36,14 +36,14 @@ class Design:
                 raise InputError(f"There is no table [estimator]. Add one, with a kind: {', '.join(KINDS)}.")
             arguments = dict(self.settings)
             kind, steady = arguments.pop("kind"), arguments.pop("steady", False)
-            takes = _parameters(designer(kind))
+            takes = _parameters(KINDS[kind])
             for name, model in self.models.items():
                 if name in takes:
                     arguments[name] = model
                 else:
-                    users = " or ".join(f'"{other}"' for other in KINDS if name in _parameters(designer(other)))
+                    users = " or ".join(f'"{other}"' for other in KINDS if name in _parameters(KINDS[other]))
                     warn(f'{self.path}: [{name}] has no effect on kind = "{kind}"; only {users} respects it.')
-            estimator = designer(kind)(self.system, **arguments)
+            estimator = KINDS[kind](self.system, **arguments)
             return steady_state(estimator) if steady else estimator
 
 
@@ -62,6 +62,9 @@ def read_design(path: Path) -> Design:
         if "noise" in models:
             with naming("[noise]"):
                 models["noise"].covariance(system)
+        if "uncertainty" in models:
+            with naming("[uncertainty]"):
+                models["uncertainty"]._factors(system)
         if "estimator" in tables:
             _check_settings(tables["estimator"], models)
         _require_keys(simulation := tables.get("simulation", {}), "simulation", ("x0", "u", "f"))
@@ -76,7 +79,7 @@ def _parameters(function: Callable[..., Any]) -> dict[str, bool]:
 
 def _home(key: str) -> str | None:
     """The table in which `key` belongs."""
-    owners = [("system", System), *MODELS.items(), *(("estimator", designer(kind)) for kind in KINDS)]
+    owners = [("system", System), *MODELS.items(), *(("estimator", design) for design in KINDS.values())]
     homes = {name: table for table, owner in reversed(owners) for name in _parameters(owner) if name not in _TABLES}
     return (homes | {"discretize": "system", "kind": "estimator", "steady": "estimator"}).get(key)
 
@@ -125,9 +128,9 @@ def _check_settings(table: dict[str, Any], models: dict[str, Any]) -> None:
         _require_keys(table, "estimator", ("kind", *filter(_home, table)))
         raise InputError(f"[estimator] needs the key kind: {', '.join(KINDS)}.")
     kind = as_choice(table["kind"], "kind", KINDS)
-    takes = _parameters(designer(kind))
+    takes = _parameters(KINDS[kind])
     for key in table:
-        if key not in takes and (others := [other for other in KINDS if key in _parameters(designer(other))]):
+        if key not in takes and (others := [other for other in KINDS if key in _parameters(KINDS[other])]):
             raise InputError(
                 f'[estimator] has {key}, which kind = "{kind}" does not take; it is for {", ".join(others)}.'
             )

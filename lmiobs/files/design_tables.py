@@ -38,7 +38,7 @@ def read_tables(path: Path) -> tuple[dict[str, Any], list[Path]]:
         sources.append(path.parent / reference[1].replace("\\", "/"))
         with naming(".".join(keys)):
             matrix = read_matrix(sources[-1], reference[2])
-        return matrix.squeeze() if keys[-1] in _VECTORS else matrix
+        return matrix.squeeze()[()] if keys[-1] in _VECTORS else matrix
 
     return resolved(tables, ()), sources
 

@@ -12,7 +12,7 @@ from ..runtime.estimator import Estimator
 from ..runtime.observer import Observer
 from .access import parsing
 from .formats.npz import leaves
-from .kinds import KINDS, MODELS, designer
+from .kinds import KINDS, MODELS
 from .records import join, split
 
 FORMAT, VERSION = "lmiobs estimator", 1
@@ -21,7 +21,11 @@ _MAX_DELAY_FREE = 1_000  # the order past which delays are not written out as st
 
 def to_tree(estimator: Estimator) -> dict[str, Any]:
     """Everything about `estimator`, as a tree of arrays and text."""
-    state = {key: value if key == "kind" else np.array(value) for key, value in estimator.get_state().items()}
+    state = {
+        key: json.dumps(value) if isinstance(value, dict) else np.array(value)
+        for key, value in estimator.get_state().items()
+        if key != "kind"
+    }
     record = {"kind": estimator.kind, "dt": estimator.system.dt, "lag": estimator.lag, "f_lag": estimator.f_lag}
     if isinstance(estimator, Observer):
         record |= for_other_programs(estimator) | estimator._record()
@@ -86,8 +90,9 @@ def _rebuilt(record: dict[str, Any]) -> Estimator:
             key: MODELS[key](**value) if key in MODELS and value is not None else value
             for key, value in record["design"].items()
         }
-        estimator = designer(kind)(system, **design)
-    estimator.set_state(record["state"])
+        estimator = KINDS[kind](system, **design)
+    state = {key: json.loads(value) if isinstance(value, str) else value for key, value in record["state"].items()}
+    estimator.set_state(state | {"kind": kind})
     return estimator
 
 

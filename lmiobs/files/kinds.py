@@ -3,14 +3,19 @@
 from collections.abc import Callable
 from typing import Any
 
-import lmiobs
-
+from ..design.kalman import design_kalman, design_predictor
+from ..design.mhe import design_mhe
+from ..design.observer import design_observer
+from ..design.robust.predictor import design_robust_predictor
 from ..model.bounds import Bounds
 from ..model.noise import Noise
+from ..model.uncertainty import Uncertainty
 
-KINDS = ("observer", "kalman", "predictor", "mhe", "robust_predictor")
-MODELS: dict[str, Any] = {"noise": Noise, "bounds": Bounds}
-
-
-def designer(kind: str) -> Callable[..., Any]:
-    return getattr(lmiobs, f"design_{kind}", lambda system: None)
+KINDS: dict[str, Callable[..., Any]] = {
+    "observer": design_observer,
+    "kalman": design_kalman,
+    "predictor": design_predictor,
+    "mhe": design_mhe,
+    "robust_predictor": design_robust_predictor,
+}
+MODELS: dict[str, Any] = {"noise": Noise, "bounds": Bounds, "uncertainty": Uncertainty}

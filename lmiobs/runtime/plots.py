@@ -114,6 +114,8 @@ def _truths(estimate: Estimate, truth: Any) -> dict[str, Array]:
         )
         truth = columns | (dict(zip(system.unknowns, truth.f.T, strict=True)) if simulated else {})
     names = [name for name in (*system.states, *system.unknowns) if name in truth]
+    if len(truth.keys()) and not names:
+        raise InputError(f"truth has none of the plant's names, such as {system.states[0]!r}.")
     return {name: _per_sample(truth[name], f"The truth of {name}", len(estimate.x)) for name in names}
 
 

@@ -34,21 +34,27 @@ class _Reader:
             return self._dataset(node)
         own = [name for name in node if isinstance(node.get(name, getlink=True), self._h5py.HardLink)]
         members = {name: self.value(node[name]) for name in own if not name.startswith("#")}
-        return _sparse(members, int(node.attrs["MATLAB_sparse"])) if "MATLAB_sparse" in node.attrs else members
+        return members if (rows := _attribute(node, "sparse")) is None else _sparse(members, int(rows))
 
     def _dataset(self, node: Any) -> Any:
         if node.external or node.is_virtual or "MATLAB_object_decode" in node.attrs:
             return None  # its data are in another file, or are an object's
         self._unpacked += node.size * node.dtype.itemsize + 4096
         require_file_size(self._unpacked)
-        array, kind = np.asarray(node[()]).T, np.bytes_(node.attrs.get("MATLAB_class", b""))
-        if node.attrs.get("MATLAB_empty"):
+        array, kind = np.asarray(node[()]).T, _attribute(node, "class")
+        if _attribute(node, "empty"):
             array = np.zeros(array.ravel().astype(int) if 0 in array else 0)
         if kind == b"char":
             return array.astype("<u2").tobytes().decode("utf-16-le", "replace")
         if kind == b"cell" or array.dtype.kind == "O":
             return [self.value(self._file[reference]) for reference in array.ravel(order="F")]
         return array["real"] + 1j * array["imag"] if array.dtype.names else array
+
+
+def _attribute(node: Any, name: str) -> Any:
+    """MATLAB's attributes have a fixed length. HDF5 can crash on a damaged one of any other kind."""
+    key = f"MATLAB_{name}"
+    return node.attrs[key] if key in node.attrs and node.attrs.get_id(key).dtype.kind in "iuS" else None
 
 
 def _sparse(parts: dict[str, Any], rows: int) -> Any:

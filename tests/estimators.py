@@ -1,0 +1,85 @@
+"""One estimator of every kind. `python -m tests.estimators` writes those that tests/fixtures lacks.
+
+A fixture stands for the files that users already have, so one that exists is never written again.
+"""
+
+import json
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+
+import lmiobs
+from lmiobs import Bounds, Noise, System, Uncertainty
+
+FIXTURES = Path(__file__).parent / "fixtures"
+SUFFIXES = (".json", ".npz", ".mat")
+NOISE = Noise([0.02, 0.01], 0.1)
+PLANT = System(
+    [[0.9, 0.2], [-0.1, 0.7]], {0: [[0], [1]], 2: [[0.3], [0]]}, [[1, 0]], dt=0.1,
+    states=["θ (°)", "速度 "], inputs=["=valve"], outputs=["y */ 🌡"], operating_point={"x": [1, 2], "u": 3, "y": 1},
+)  # fmt: skip
+# A descriptor plant with state and input delays and an unknown input.
+DESCRIPTOR = System(
+    {0: [[0.5, 0.2, 0], [0, 0.4, 0.3], [0.3, 0, -1]], 2: 0.1 * np.eye(3)}, {0: [[1], [0], [0.5]], 1: [[0], [1], [0]]},
+    [[1, 0, 0], [0, 1, 1]], E=np.diag([1, 1, 0]), Bf=[[0], [1], [0]], Df=[[1], [0]],
+    operating_point={"x": [1, 2, 3], "u": -1, "y": [1, 5]},
+)  # fmt: skip
+BOUNDS = Bounds(x=([0.5, -np.inf], None), v=(-2, 2), linear=([[1, 1]], 9), soft={"v": 50})
+UNCERTAINTY = Uncertainty(Mx=[[0.1], [0]], NA=[[0, 0.5]])
+
+DESIGNS = {
+    "observer": lambda: lmiobs.design_observer(PLANT, decay=0.8, x0=[2, 2]),
+    "observer_delay": lambda: lmiobs.design_observer(DESCRIPTOR, method="delay", decay=0.95, x0=[0, 1, 0]),
+    "observer_hinf": lambda: lmiobs.design_observer(PLANT, noise=NOISE, objective="hinf", region={"damping": 0.3}),
+    "steady_filter": lambda: lmiobs.steady_state(lmiobs.design_kalman(DESCRIPTOR, Noise(0.1, 0.2), lag=2)),
+    "steady_predictor": lambda: lmiobs.steady_state(lmiobs.design_predictor(PLANT, NOISE)),
+    "kalman": lambda: lmiobs.design_kalman(DESCRIPTOR, Noise(0.1, 0.2), P0=[np.inf, 100, 100], lag=1),
+    "predictor": lambda: lmiobs.design_predictor(PLANT, Noise([0.02, 0.01], 0.1, [[0.01], [0]])),
+    "mhe": lambda: lmiobs.design_mhe(PLANT, NOISE, horizon=4, bounds=BOUNDS, huber=1.5, relax=True),
+    "robust": lambda: lmiobs.design_robust_predictor(PLANT, NOISE, UNCERTAINTY),
+    "robust_steady": lambda: lmiobs.steady_state(lmiobs.design_robust_predictor(PLANT, NOISE, UNCERTAINTY, alpha=2)),
+    "robust_exact": lambda: lmiobs.design_robust_predictor(PLANT, NOISE, UNCERTAINTY, method="exact", alpha=2),
+    "robust_guaranteed": lambda: lmiobs.design_robust_predictor(
+        PLANT.replace(B=[[0], [1]]), NOISE, UNCERTAINTY, method="guaranteed"
+    ),
+}
+
+
+@cache
+def designed(name):
+    return DESIGNS[name]()
+
+
+def signals(system, samples=30):
+    """`y` and `u` near the operating point, with one output missing. They do not depend on a random generator."""
+    k, point = np.arange(samples)[:, None], system.operating_point
+    y = point["y"] + np.sin(0.7 * k + np.arange(len(system.outputs)))
+    y[12:13, :1] = np.nan
+    return y, point["u"] + np.cos(0.3 * k + np.arange(len(system.inputs)))
+
+
+def steps(estimator, rows):
+    """What `step` returns for these `rows` of the signals, as `[x, f]`."""
+    y, u = signals(estimator.system)
+    return np.array([np.r_[(estimate := estimator.step(y[k], u[k])).x, estimate.f] for k in rows])
+
+
+def under_way(name):
+    """The estimator, having seen 14 samples."""
+    estimator = designed(name)
+    estimator.reset()
+    steps(estimator, range(14))
+    return estimator
+
+
+if __name__ == "__main__":
+    FIXTURES.mkdir(exist_ok=True)
+    index = FIXTURES / "expected.json"
+    expected = json.loads(index.read_text()) if index.exists() else {}
+    for name in DESIGNS.keys() - expected.keys():
+        estimator = under_way(name)
+        for suffix in SUFFIXES:
+            lmiobs.save(estimator, FIXTURES / f"{name}{suffix}")
+        expected[name] = steps(estimator, range(14, 30))[[0, -1]].tolist()
+    index.write_text(json.dumps(expected, indent=1, sort_keys=True) + "\n")
