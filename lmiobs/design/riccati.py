@@ -63,7 +63,7 @@ def steady_root(A: Array, G: Array) -> Array | None:
 
 def _narrow(root: Array) -> Array:
     """A root of the same covariance, with no more columns than rows."""
-    return np.linalg.qr(root.T, mode="r").T if root.shape[1] > len(root) else root
+    return np.transpose(np.linalg.qr(root.T, mode="r")) if root.shape[1] > len(root) else root
 
 
 def _first_gain(A: Array, C: Array, G: Array, H: Array, added: float) -> Array | None:

@@ -44,7 +44,7 @@ def simulate(system: System, u: Numbers, *, steps: Any, x0: Numbers, f: Numbers,
     start = as_start(system, x0) - point["x"]
     root = as_instance(Noise(0, 0) if noise is None else noise, "noise", Noise)._root(system)
     with np.errstate(over="ignore", invalid="ignore"):
-        x, u, f, e = map(_solve(system, given, samples, start, root, _generator(seed)).__getitem__, "xufe")
+        x, u, f, e = _solve(system, given, samples, start, root, _generator(seed))
         y = convolve(system.lagged.C, x, start) + convolve(system.lagged.D, u) + f @ system.Df.T
         y += e @ (np.hstack([system.Dw, system.Dv]) @ root).T
     if not (finite := np.isfinite(x).all(axis=1) & np.isfinite(y).all(axis=1)).all():
@@ -74,8 +74,8 @@ def _generator(seed: Any) -> np.random.Generator:
 
 def _solve(
     system: System, given: dict[str, Array], samples: int, start: Array, root: Array, rng: np.random.Generator
-) -> dict[str, Array]:
-    """`x`, `f`, `u` and the white `e` that drives the noise, about the operating point."""
+) -> list[Array]:
+    """`x`, `u`, `f` and the white `e` that drives the noise, about the operating point."""
     noise = np.hstack([system.Bw, system.Bv]) @ root
     terms = {"x": system.lagged.A, "f": {0: system.Bf}, "u": system.lagged.B, "e": {0: noise}}
     for solved, dynamics, tied in _attempts(system.E, terms, given):
@@ -88,9 +88,8 @@ def _solve(
             *parts, change = np.hsplit(values, np.cumsum([_width(terms[name]) for name in solved]))
             if change.size:
                 signals["e"][:samples] += change @ tied.T
-            return {
-                name: signal[:samples] for name, signal in (signals | dict(zip(solved, parts, strict=True))).items()
-            }
+            signals.update(zip(solved, parts, strict=True))
+            return [signals[name][:samples] for name in ("x", "u", "f", "e")]
     names = " or ".join(name for name, signal in given.items() if signal.size)
     raise InputError(
         "The plant has more equations than its states can satisfy, so it ties its start and its inputs together, "

@@ -73,7 +73,7 @@ class Analysis:
         if self.estimable:
             f_lag = f", and {self.f_lag} for the unknown inputs" if self._reduction.known.any() else ""
             verdict = f"An estimator exists. Its least lag is {self.lag} for the states{f_lag}."
-        paragraphs = [f"{verdict} {self.reason} {self._close() if self.estimable else ''}"]
+        paragraphs = [" ".join(filter(None, [verdict, self.reason, self._close() if self.estimable else ""]))]
         if self._unexcited.size:
             paragraphs += [f"No noise reaches {modes_text(self._unexcited)}, so a filter's gain there fades to zero."]
         answers = {True: "yes", False: "no", None: "?"}
@@ -147,7 +147,7 @@ class Analysis:
         if not modes.size:
             return ["Fixed modes: none."]
         groups: dict[str, list[int]] = {}
-        for i in np.flatnonzero(modes.imag >= 0):
+        for i in np.flatnonzero(modes.imag >= 0).tolist():
             groups.setdefault(mode_text(modes[i]), []).append(i)
         lines = [
             f"  {text}{f' ({len(members)} times)' if members[1:] else ''}, in "

@@ -1,6 +1,7 @@
 """Modes and signals, in the words of a message."""
 
 from collections.abc import Sequence
+from itertools import compress
 
 import numpy as np
 
@@ -24,7 +25,7 @@ def involved(directions: Array) -> Mask:
 
 def named(names: Sequence[str], directions: Array) -> str:
     """The names of the rows that take part in any of the scaled columns."""
-    return listed([names[i] for i in np.flatnonzero(involved(directions).any(axis=1))])
+    return listed(list(compress(names, involved(directions).any(axis=1))))
 
 
 def mode_text(mode: complex) -> str:
