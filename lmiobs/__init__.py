@@ -3,6 +3,8 @@
 from .design.kalman import design_kalman, design_predictor, smooth
 from .design.mhe import design_mhe
 from .design.observer import design_observer
+from .design.robust.curve import error_curve
+from .design.robust.fit import WorstCaseFit, fit_worst_case
 from .design.robust.predictor import design_robust_predictor
 from .design.steady import steady_state
 from .errors import InfeasibleError, InputError, LmiobsError, LmiobsWarning, NotEstimableError, SolverError
@@ -18,6 +20,8 @@ from .model.uncertainty import Uncertainty
 from .runtime.estimate import Estimate, Status
 from .runtime.estimator import Estimator
 from .runtime.observer import Certificate, Observer
+from .runtime.robust.curve import ErrorCurve
+from .runtime.robust.predictor import RobustPredictor
 from .structure.analysis import Analysis, analyze
 
 __version__ = "0.1.0"
@@ -26,6 +30,7 @@ __all__ = [
     "Analysis",
     "Bounds",
     "Certificate",
+    "ErrorCurve",
     "Estimate",
     "Estimator",
     "InfeasibleError",
@@ -35,11 +40,13 @@ __all__ = [
     "Noise",
     "NotEstimableError",
     "Observer",
+    "RobustPredictor",
     "Simulation",
     "SolverError",
     "Status",
     "System",
     "Uncertainty",
+    "WorstCaseFit",
     "analyze",
     "design_from_file",
     "design_kalman",
@@ -47,6 +54,8 @@ __all__ = [
     "design_observer",
     "design_predictor",
     "design_robust_predictor",
+    "error_curve",
+    "fit_worst_case",
     "load",
     "read_log",
     "read_matrix",

@@ -4,14 +4,17 @@ from typing import Any
 
 from ...arrays import Numbers
 from ...errors import InputError, warn
-from ...model.checks import as_choice, as_flag, as_number
+from ...model.checks import as_choice, as_flag, as_instance, as_number
 from ...model.noise import Noise, as_prior
 from ...model.system import System, as_discrete
 from ...model.uncertainty import Uncertainty, as_factors
 from ...runtime.observer import Observer
 from ...runtime.robust.predictor import RULES, RobustPredictor, Tuning
 from ..kalman import least_lags
+from .exact import ExactPredictor
+from .guaranteed import design_guaranteed
 from .recursive import RecursivePredictor
+from .residuals import require_one_sample
 from .tuning import tune
 
 _LEAST_ALPHA, _MOST_ALPHA = 1e-12, 1e12  # beyond these, rounding loses the noise or the plant
@@ -37,11 +40,21 @@ def design_robust_predictor(
     `Δ`, constant or not; it needs a robustly stable plant. The other arguments are those of `design_predictor`.
     """
     system, method = as_discrete(system), as_choice(method, "method", ("recursive", "exact", "guaranteed"))
+    noise = as_instance(noise, "noise", Noise)
     factors, prior = as_factors(system, uncertainty), as_prior(system, x0, P0)
-    f_lag = least_lags(system, varying)[1]
+    if method == "guaranteed":
+        if alpha is not None or as_flag(varying, "varying"):
+            unused = "varying" if alpha is None else "alpha"
+            raise InputError(f'method="guaranteed" has no use for {unused}. Leave it out, or use method="recursive".')
+        if P0 is not None:
+            warn('P0 has no effect with method="guaranteed", whose gain is fixed.')
+        return design_guaranteed(system, noise, uncertainty, prior.x0)
+    f_lag, exact = least_lags(system, varying)[1], method == "exact" and not factors.certain
+    if exact:
+        require_one_sample(system)
     tuning = tune(system, noise, factors) if alpha is None else _as_tuning(alpha)
     design = {"method": method, "varying": bool(varying)}
-    return RecursivePredictor(system, noise, uncertainty, prior, tuning, f_lag, design)
+    return (ExactPredictor if exact else RecursivePredictor)(system, noise, uncertainty, prior, tuning, f_lag, design)
 
 
 def _as_tuning(alpha: Any) -> Tuning:

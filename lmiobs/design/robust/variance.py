@@ -16,7 +16,7 @@ from ...model.system import System
 from ...structure.scaling import Scales
 from ..riccati import steady_root
 
-_STABLE = 1 - 1e-9
+STABLE = 1 - 1e-9
 _CANCELLED = 1e-7  # what an unbiased estimator leaves, by rounding, of the plant's unstable motion
 
 
@@ -63,7 +63,7 @@ def steady_variances(plant: Linear, estimator: Linear) -> Array:
         return ((C @ root) ** 2).sum(axis=1)
     A, (units, _) = scipy.linalg.matrix_balance(A, permute=False, separate=True)
     B, C, sizes = B / units[:, None], C * units, sizes * units
-    T, U, unstable = scipy.linalg.schur(A, sort=lambda real, imaginary: np.hypot(real, imaginary) > _STABLE)
+    T, U, unstable = scipy.linalg.schur(A, sort=lambda real, imaginary: np.hypot(real, imaginary) > STABLE)
     growing, rest = U[:, :unstable], U[:, unstable:]
     root = steady_root(T[unstable:, unstable:], rest.T @ B)
     if root is None:
@@ -84,7 +84,7 @@ def early_variances(plant: Linear, estimator: Linear, samples: int) -> Array:
 
 def is_stable(A: Array) -> bool:
     """Whether every mode is inside the unit circle by more than rounding."""
-    return bool(np.abs(np.linalg.eigvals(A)).max(initial=0) < _STABLE)
+    return bool(np.abs(np.linalg.eigvals(A)).max(initial=0) < STABLE)
 
 
 def _error(plant: Linear, estimator: Linear) -> tuple[Array, Array, Array, Array]:

@@ -1,0 +1,124 @@
+"""The fixed-gain predictor whose RMS error has the least bound that holds for every `Δ`."""
+
+from contextlib import suppress
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg
+
+from ...arrays import Array, frozen
+from ...errors import SolverError
+from ...model.noise import Noise
+from ...model.system import System
+from ...model.uncertainty import Uncertainty
+from ...runtime.observer import Observer
+from ...runtime.observer.given import given_predictor
+from ...runtime.observer.taps import applied, joined
+from ...runtime.robust.certificate import GuaranteedCertificate, rms_bound
+from ...runtime.robust.explicit import UncertainPlant, solved_for_next, uncertain_plant
+from ...structure.scaling import plant_scales
+from ..progress import showing_progress
+from ..riccati import steady_root
+from ..solvers import solve_verified
+from .cost_lmi import CostLMI
+from .covariances import Covariances, best_multipliers, covariances_for
+from .stability import require_explicit, require_robustly_stable
+
+_MOST_LMI_STATES = 12  # for a larger plant a finer search gives the multipliers, in a fraction of the time
+_COARSE, _FINE = 1.0, 1e-3
+_SHARES = 10.0 ** np.arange(-8, -1)  # of each variance, given up for a margin
+_LEAST_DEVIATION = 1e-6  # beside the largest, in a scaled plant
+
+
+class _Scaled(NamedTuple):
+    """A plant in which every signal has a deviation near 1, and the units and multipliers that make it so."""
+
+    plant: UncertainPlant
+    states: Array
+    outputs: Array
+    mu: Array
+
+
+def design_guaranteed(system: System, noise: Noise, uncertainty: Uncertainty, x0: Array) -> Observer:
+    """The LMI gives the multipliers, the Riccati equations the exact solution for them, and NumPy the verdict."""
+    require_explicit(system)
+    root, scales = noise._root(system), plant_scales(system, noise)
+    plant = uncertain_plant(system, root, uncertainty._factors(system))
+    require_robustly_stable(plant.in_units(scales.states, scales.outputs))
+    scaled = _scaled(plant, scales.states)
+    plant, weights = scaled.plant, scaled.states**2
+
+    def certified(mu: Array | None) -> Observer | None:
+        """The best `mu` may lie on the edge of what is feasible, so step back from it until there is a margin."""
+        for share in _SHARES if mu is not None else ():
+            raised = mu * (1 + np.sqrt(share))
+            if (spare := covariances_for(plant, raised)) and (found := covariances_for(plant, raised, spare, share)):
+                observer = _predictor(system, scaled, found, x0)
+                if _certify(observer, scaled, found, raised, root, uncertainty):
+                    return observer
+        return None
+
+    with showing_progress("Designing"):
+        if plant.blocks and len(plant.A) <= _MOST_LMI_STATES:
+            start = best_multipliers(plant, weights, _COARSE)
+            if start is not None and (near := covariances_for(plant, start)):
+                lmi = CostLMI(plant.weighted(start), near, weights)
+
+                def improved() -> Observer | None:
+                    observer = certified(start * lmi.multipliers())
+                    bound = getattr(observer and observer.certificate, "bound", np.inf)
+                    return observer if bound**2 <= 1.01 * weights @ np.diag(near.error) else None
+
+                with suppress(SolverError):
+                    return solve_verified(lmi.problem, improved, "the guaranteed-cost LMI", ["CLARABEL"])
+        if observer := certified(best_multipliers(plant, weights, _FINE)):
+            return observer
+    raise SolverError(
+        "No guaranteed-cost predictor passed verification. The plant may be only just robustly stable; "
+        'reduce the uncertainty, or use method="recursive".'
+    )
+
+
+def _scaled(plant: UncertainPlant, units: Array) -> _Scaled:
+    """Each multiplier is the variance of its `q`, once the `p` before it have been added as noise of such a variance."""
+    mu = np.zeros(plant.blocks)
+    for block in range(plant.blocks + 1):
+        A, B, C, D, N, J, _, _ = plant.in_units(units, np.ones(len(plant.C)))
+        drive = np.sqrt(np.r_[np.ones(plant.noises), mu[plant.columns]])
+        floor = _LEAST_DEVIATION * (np.abs(B * drive).max(initial=0) or 1.0) * np.eye(len(A))
+        if (root := steady_root(A, np.hstack([B * drive, floor]))) is None:
+            raise SolverError("The plant's steady covariance could not be computed; it is all but unstable.")
+        if block < plant.blocks:
+            mu[block] = (np.hstack([N @ root, J * drive])[plant.rows == block] ** 2).sum() or 1.0
+    states, outputs = units * np.linalg.norm(root, axis=1), np.linalg.norm(np.hstack([C @ root, D * drive]), axis=1)
+    states, outputs = (np.exp2(np.round(np.log2(np.where(size > 0, size, 1.0)))) for size in (states, outputs))
+    return _Scaled(plant.weighted(mu).in_units(states, outputs), states, outputs, mu)
+
+
+def _predictor(system: System, scaled: _Scaled, found: Covariances, x0: Array) -> Observer:
+    """`x̂⁺ = F x̂ + K y`. What the inputs do to the nominal plant is tracked apart, so that they cause no error there."""
+    n, states = len(x0), scaled.states[:, None]
+    F, K, (A, B, C, D) = states * found.F / scaled.states, states * found.K / scaled.outputs, system.lagged
+    data, G = joined([applied(-K, D), {0: K}], axis=1), np.eye(n)
+    if any(matrix.any() for matrix in B.values()):
+        nominal = {lag: np.pad(solved_for_next(system, M), ((0, 0), (0, K.shape[1]))) for lag, M in B.items()}
+        F = np.block([[F, -K @ C[0]], [np.zeros((n, n)), solved_for_next(system, A[0])]])
+        data, G = joined([data, nominal], axis=0), np.hstack([G, G])
+    return given_predictor(system, F, data, G, np.eye(len(F), n), x0, "guaranteed")
+
+
+def _certify(
+    observer: Observer, scaled: _Scaled, found: Covariances, mu: Array, root: Array, uncertainty: Uncertainty
+) -> bool:
+    """Give `observer` its certificate, in which `x̂` and `x - x̂` are uncorrelated, and say whether that holds."""
+    identity = np.diag(1 / scaled.states)
+    try:
+        factor = np.linalg.cholesky(scipy.linalg.block_diag(found.state - found.error, found.error))
+    except np.linalg.LinAlgError:
+        return False
+    R = scipy.linalg.solve_triangular(factor, np.block([[0 * identity, identity], [identity, -identity]]), lower=True)
+    decay, bound = 0.01 + 0.99 * observer.spectral_radius, rms_bound(R) * (1 + 1e-7)
+    arrays = frozen(R), frozen(scaled.mu * mu), frozen(root)
+    observer.certificate = certificate = GuaranteedCertificate(observer, decay, bound, 0.0, *arrays, uncertainty)
+    certificate.margin = certificate._margin()
+    return certificate.verify()
