@@ -44,9 +44,11 @@ class BoundRows:
     its first sample: row `i` applies once the window has `needs[i]` samples, for then a delay refers to that state.
     """
 
-    def __init__(self, system: System, bounds: Bounds, layout: Layout, horizon: int, huber: bool) -> None:
+    def __init__(self, system: System, bounds: Bounds, layout: Layout, horizon: int, huber: bool = False) -> None:
         self._system, self._bounds, self._layout = system, bounds, layout
-        noise_names = [[f"{letter}{i + 1}" for i in range(len(at))] for letter, at in (("w", layout.w), ("v", layout.v))]
+        noise_names = [
+            [f"{letter}{i + 1}" for i in range(len(at))] for letter, at in (("w", layout.w), ("v", layout.v))
+        ]
         rows = [*self._on_states(0), *self._on("w", layout.w, noise_names[0]), *self._on("v", layout.v, noise_names[1])]
         rows += self._on("f", layout.f(), system.unknowns)
         self.huber = len(layout.v) * huber
@@ -67,6 +69,11 @@ class BoundRows:
     def count(self, samples: int) -> int:
         """How many bounds a window of `samples` has. Those on earlier states come first, then each sample's."""
         return self.earlier + samples * self.each
+
+    def listed(self, samples: int) -> tuple[Indices, Indices]:
+        """For each bound of a window of `samples`, its row and the sample at which it is read."""
+        sample, row = np.divmod(np.arange(samples * self.each), max(self.each, 1))
+        return np.r_[self.each : len(self.low), row], np.r_[np.zeros(self.earlier, int), sample]
 
     def describe(self, index: int, side: float, start: int) -> ActiveBound:
         """The bound at `index` in the window that begins at sample `start`; `side` is positive for high."""
@@ -90,7 +97,10 @@ class BoundRows:
             yield row._replace(offset=row.coefficients[at] @ x_op, lag=lag)
         if self._bounds.linear is not None:
             G = as_matrix(self._bounds.linear[0], "G of linear", None, len(at), "a column per state")
-            h, softness = as_vector(self._bounds.linear[1], "h of linear", len(G), infinite=True), self._soft("linear", len(G))
+            h, softness = (
+                as_vector(self._bounds.linear[1], "h of linear", len(G), infinite=True),
+                self._soft("linear", len(G)),
+            )
             for i in np.flatnonzero(np.isfinite(h)):
                 row = G[i] @ self._layout.select(at)
                 yield _Row(f"row {i + 1} of linear", row, -np.inf, h[i], G[i] @ x_op, softness[i], lag)

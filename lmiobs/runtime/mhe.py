@@ -1,7 +1,7 @@
 """The moving-horizon estimator."""
 
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -61,8 +61,17 @@ class Online:
     """An estimator's online state."""
 
     window: Window
-    models: dict[int, tuple[System, Noise]]  # by sample, for those of the window that had their own
+    signals: Array  # the latest window's (x, f, w, v), where a solver other than the compiled one found them
+    models: dict[int, tuple[System, Noise]] = field(default_factory=dict)  # by sample, for those that had their own
     quick: Callable[[], tuple[int, float, int, int]] | None = None  # set once the first sample has been checked
+
+    def remember(self, model: Model, count: int) -> None:
+        """Note the model of the last `count` samples, and forget those that have left the window."""
+        now = _time(self.window)
+        oldest = now - self.window.chain.shape.horizon - 1
+        self.models = {time: kept for time, kept in self.models.items() if time >= oldest}
+        if model is not None:
+            self.models |= dict.fromkeys(range(max(now - count, oldest), now), model)
 
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"quick": None}
@@ -96,7 +105,9 @@ class MovingHorizonEstimator(VaryingEstimator[Online]):
         if quick is None or system is not None or noise is not None:
             return self._step_with(y, u, system, noise)
         plain = type(y) is np.ndarray and y.shape == y_shape and y.dtype is _FLOAT
-        if plain and (not u_shape[0] if u is None else type(u) is np.ndarray and u.shape == u_shape and u.dtype is _FLOAT):
+        if plain and (
+            not u_shape[0] if u is None else type(u) is np.ndarray and u.shape == u_shape and u.dtype is _FLOAT
+        ):
             window.y[...] = y
             if u is not None:
                 window.u[...] = u
@@ -107,18 +118,22 @@ class MovingHorizonEstimator(VaryingEstimator[Online]):
             as_sample(self.system, y, u, _time(window))  # raises if the data are at fault
             raise self._clash(window)
         result = window.result.copy()
-        return HorizonEstimate(self.system, result[:n], result[n:-1], None, _STATUSES[status], violation, active, iterations)
+        return HorizonEstimate(
+            self.system, result[:n], result[n:-1], None, _STATUSES[status], violation, active, iterations
+        )
 
     def window(self) -> Trajectory:
         """The whole trajectory of the window that the latest `step` solved."""
         window, layout = self._state.window, self._recursion.layout
         count = int(window.chain.clock[DONE, COUNT])
         start = _time(window) - count
-        signals = self._signals(self._state) if count else np.zeros((0, layout.signals - layout.size))
+        signals = self._signals(self._state)
         x, f, w, v = np.split(signals, np.cumsum([layout.n, layout.nf, len(layout.w)]), axis=1)
         kept = sorted(window.active.kept[: window.active.counts[KEPT], :2].tolist())
         active = [self._rows.describe(int(row), side, start) for row, side in kept]
-        return Trajectory(start, x + self.system.operating_point["x"], f, w, v, [bound for bound in active if bound.name])
+        return Trajectory(
+            start, x + self.system.operating_point["x"], f, w, v, [bound for bound in active if bound.name]
+        )
 
     def _signals(self, state: Online) -> Array:
         """`(x, f, w, v)` for each sample of the latest window, about the operating point."""
@@ -145,11 +160,6 @@ class MovingHorizonEstimator(VaryingEstimator[Online]):
             for start in range(span.start, span.stop, _BLOCK):
                 at = slice(start, min(start + _BLOCK, span.stop))
                 self._solve(state, model, y[at], u[at], results[at], counts[at])
-                now = _time(state.window)
-                oldest = now - self._shape.horizon - 1
-                state.models = {time: kept for time, kept in state.models.items() if time >= oldest}
-                if model is not None:
-                    state.models |= dict.fromkeys(range(max(now - (at.stop - at.start), oldest), now), model)
         n, (status, active, iterations) = self._shape.n, counts.T.copy()
         x, f, violation = results[:, :n].copy(), results[:, n:-1].copy(), results[:, -1].copy()
         return HorizonEstimate(self.system, x, f, None, status, violation, active, iterations)
@@ -160,6 +170,7 @@ class MovingHorizonEstimator(VaryingEstimator[Online]):
 
         if run(state.window, *self._stage(model), y, u, results, counts) < len(y):
             raise self._clash(state.window)
+        state.remember(model, len(y))
 
     def _stage(self, model: Model) -> tuple[Stage, bool, Array]:
         """What the kernels need to know of one sample's model."""
@@ -202,7 +213,8 @@ class MovingHorizonEstimator(VaryingEstimator[Online]):
         huber, relax = self._design["huber"] or 0.0, self._design["relax"]
         window = new_window(self._recursion, self._rows, self._shape, huber, relax)
         window.samples.arrivals[0] = self._recursion.start(self._prior, window.chain.records, 0)
-        return Online(window, {})
+        layout = self._recursion.layout
+        return Online(window, np.zeros((0, layout.signals - layout.size)))
 
     def get_state(self) -> dict[str, Any]:
         return super().get_state() | {"models": models_to_json(self._state.models)}
@@ -215,7 +227,7 @@ class MovingHorizonEstimator(VaryingEstimator[Online]):
 
     def _unpack(self, arrays: dict[str, Array], models: dict[int, tuple[System, Noise]] | None = None) -> Online:
         state = self._start()
-        state.models = models or {}
+        state.models, state.signals = models or {}, arrays.get("signals", state.signals)
         unpack_window(state.window, self._recursion, arrays, lambda time: self._stage(state.models.get(time)))
         return state
 

@@ -21,7 +21,7 @@ from ..limits import MAX_STACKED, require_within
 from ..linalg.rank import TOLERANCE, Ranks, svd
 from ..model.checks import as_instance
 from ..model.covariance import finite_part, square_root
-from ..model.equations import joint_equations
+from ..model.equations import JointEquations, joint_equations
 from ..model.noise import Noise, Prior
 from ..model.system import System, as_discrete
 from ..structure.scaling import plant_scales
@@ -125,7 +125,7 @@ class Recursion:
     def __init__(self, system: System, noise: Noise, layout: Layout, readout: Array, smoothing: bool) -> None:
         self.system, self.noise = system, as_instance(noise, "noise", Noise)
         self.layout, self._readout = layout, readout
-        self._scales = scales = plant_scales(system, noise)
+        self.scales = scales = plant_scales(system, noise)
         self.units = np.concatenate(
             [np.tile(scales.states, layout.depth + 1), np.tile(scales.unknowns, layout.f_depth)]
         )
@@ -145,6 +145,11 @@ class Recursion:
         system = self.system if system is None else as_discrete(system)
         require_alike(system, self.system)
         return system, self.noise if noise is None else as_instance(noise, "noise", Noise)
+
+    def scaled_equations(self, system: System) -> JointEquations:
+        """The equations of `system` in the design's scales."""
+        states, equations, outputs, unknowns = self.scales
+        return joint_equations(system).scaled(np.concatenate([equations, outputs]), np.concatenate([states, unknowns]))
 
     def record_shapes(self) -> dict[str, tuple[int, ...]]:
         """The shape of each array in one slot of `Records`."""
@@ -182,7 +187,7 @@ class Recursion:
 
     def start(self, prior: Prior, records: Records, slot: int) -> Array:
         """Put the prior's factor in `slot`, and return its mean. Each delayed state has that prior, independently."""
-        n, units = self.layout.n, self._scales.states
+        n, units = self.layout.n, self.scales.states
         unknown = np.isinf(np.diag(prior.P0))
         root = square_root(finite_part(prior.P0)).T / units
         F, is_free = np.zeros((n, n)), np.arange(n) >= n - unknown.sum()
@@ -208,10 +213,8 @@ class Recursion:
         return arrays["mean"] / self.units
 
     def _build(self, system: System, noise: Noise) -> Stage:
-        layout, scales, (m, n) = self.layout, self._scales, system.E.shape
-        joint = joint_equations(system).scaled(
-            np.concatenate([scales.equations, scales.outputs]), np.concatenate([scales.states, scales.unknowns])
-        )
+        layout, scales, (m, n) = self.layout, self.scales, system.E.shape
+        joint = self.scaled_equations(system)
         root = noise._root(system)
         solve, algebraic, open_states = _solve_for_next(joint.E[:m, :n])
         inputs = [matrix[:, : len(system.inputs)] for matrix in joint.data.values()]

@@ -74,10 +74,10 @@ def minimise(chain: Chain, problem: Problem, active: ActiveSet, huber: bool, giv
         elif step == 1.0 and huber:
             first = _release_outlier(problem, active, columns, column_of)
         if first < counts[ACTIVE]:
-            alone = entered >= 0 and step == 0.0 and first == counts[BOUNDS] - 1 and active.rows[first] == entered
+            at_once = step == 0.0 and first < counts[BOUNDS] and active.rows[first] == entered
             refactor(active, problem, columns, column_of, first, give)
-            if alone:  # it entered on a rounding error, and would again
-                problem.slack[entered] = 2 * _violation(problem, entered) if huber else 1e-9 / problem.price[entered]
+            if at_once:  # it entered on a rounding error, and would again
+                problem.slack[entered] = 1e3 * _rounding(problem, entered, columns[column_of[entered], entered])
             entered = -1
         else:
             entered = _most_violated(problem, rows)
@@ -97,6 +97,11 @@ def minimise(chain: Chain, problem: Problem, active: ActiveSet, huber: bool, giv
 def _violation(problem: Problem, row: int) -> float:
     value = problem.value[row] + problem.shift[row]
     return max(value - problem.high[row], problem.low[row] - value)
+
+
+@inline
+def _rounding(problem: Problem, row: int, variance: float) -> float:
+    return 1e-13 * (np.sqrt(variance) + abs(problem.free[row]) + abs(problem.value[row]))
 
 
 @inline
@@ -171,9 +176,7 @@ def _release_outlier(problem: Problem, active: ActiveSet, columns: Array, column
 
 
 @kernel
-def _enter(
-    problem: Problem, active: ActiveSet, columns: Array, column_of: Indices, row: int, give: float
-) -> bool:
+def _enter(problem: Problem, active: ActiveSet, columns: Array, column_of: Indices, row: int, give: float) -> bool:
     """Make the violated bound `row` active, or find that it is met but for rounding. False if it cannot be met."""
     counts, column = active.counts, columns[column_of[row]]
     variance, violation = column[row], _violation(problem, row)
@@ -184,6 +187,9 @@ def _enter(
         problem.slack[row] = 2 * violation
         rounding = 1e-9 * (largest(problem.free, 0, len(problem.free)) + 1 / problem.price[row])
         return give > 0.0 or problem.softness[row] > 0.0 or violation <= rounding
+    if violation <= _rounding(problem, row, variance):
+        problem.slack[row] = 2 * _rounding(problem, row, variance)
+        return True
     diagonal, multiplier = variance + softness(problem, row, variance, give), 0.0
     while True:
         at = counts[BOUNDS]

@@ -177,7 +177,9 @@ def step(window: Window, stage: Stage, varies: bool, variances: Array) -> int:
 
 
 @kernel
-def run(window: Window, stage: Stage, varies: bool, variances: Array, y: Array, u: Array, results: Array, counts: Indices) -> int:
+def run(
+    window: Window, stage: Stage, varies: bool, variances: Array, y: Array, u: Array, results: Array, counts: Indices
+) -> int:
     """Step over the samples, keeping each result, and its status, active bounds and iterations in `counts`.
 
     Returns how many were done: fewer than all if the bounds clashed.
@@ -215,3 +217,14 @@ def trajectory(window: Window, values: Array) -> None:
         move_probe(chain.stage, slot(chain.records, slot_of(chain, sample)), sample, samples.probe)
         for i in range(first, stop):
             values[sample, i] = np.nan if samples.probe[0, i] else values[sample, i] - chain.values[sample, i]
+
+
+@kernel
+def deviations(window: Window, spreads: Array) -> None:
+    """Fill `spreads` with the posterior deviation of each bounded quantity of the open window; 0 if it is fixed."""
+    chain = window.chain
+    for row in range(len(spreads)):
+        if chain.column_of[row] < 0:
+            make_column(chain, row, window.active.rows[:0])
+        variance = chain.columns[chain.column_of[row], row]
+        spreads[row] = 0.0 if is_fixed(window.problem, row, variance) else np.sqrt(variance)

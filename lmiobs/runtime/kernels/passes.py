@@ -91,10 +91,11 @@ def respond(chain: Chain, multipliers: Array, first: int, vector: Array, whole: 
         for i in range(record.counts[1]):
             add(values, dot(record.rest[i], weights, size, used), record.rest[i], size, stop)
         for j in range(size):
-            sources[j] = 0.0 if record.is_free[j] else dot(record.factor[j], weights, size, used)
+            sources[j] = dot(record.factor[j], weights, size, used)
     record, values = slot(chain.records, slot_of(chain, count - 1)), chain.values[count - 1]
     for j in range(size):
-        add(values, sources[j], record.factor[j], 0, _stop(chain, count - 1, whole))
+        if not record.is_free[j]:
+            add(values, sources[j], record.factor[j], 0, _stop(chain, count - 1, whole))
     copy(vector[shape.bounds + shape.n + shape.nf :], values, 0, size)
     _sweep(chain, count - 1, first, vector, whole)
 

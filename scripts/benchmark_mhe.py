@@ -1,0 +1,112 @@
+"""Times one moving-horizon step, as a user calls it, beside other tools on the same problem."""
+
+import argparse
+from functools import partial
+from importlib.util import find_spec
+
+from timing import each_call, print_table  # isort: skip
+
+import numpy as np
+from mhe_peers import Cvxpy, Daqp, DaqpUnshifted, DoMpc
+from workloads import chain, one_sided, with_gaps
+
+from lmiobs import design_mhe
+
+WARM_UP = 300  # samples
+
+
+def ours(workload, y=None, **options):
+    """Microseconds for each step after the warm-up, and every estimate."""
+    system, noise, bounds, horizon, P0, _, log = workload
+    mhe = design_mhe(system, noise, **({"horizon": horizon, "bounds": bounds, "P0": P0} | options))
+    times, estimates = each_call(mhe.step, log if y is None else y)
+    return 1e6 * np.array(times[WARM_UP:]), np.array([estimate.x for estimate in estimates])
+
+
+def theirs(make, workload, samples, expected):
+    """Microseconds for each of a peer's steps, and its largest difference from the `expected` estimates."""
+    at = slice(workload.horizon, workload.horizon + samples)
+    times, x = each_call(make(workload).step, workload.y[at])
+    return 1e6 * np.array(times[samples // 10 :]), np.abs(np.array(x) - expected[at]).max()
+
+
+def row(name, tool, times, base, difference=""):
+    median = np.median(times)
+    return name, tool, f"{median:,.1f}", f"{np.percentile(times, 99):,.1f}", f"{median / base:,.1f}", difference
+
+
+def compare(name, workload, slow_samples):
+    """Rows for one plant. Of a tool's several set-ups, the quickest that gives the same answers counts."""
+    times, x = ours(workload)
+    base = np.median(times)
+    tools = {
+        "cvxpy": ({solver: partial(Cvxpy, solver=solver) for solver in ("CLARABEL", "OSQP", "SCS")}, slow_samples),
+        "DAQP": ({"shifted": Daqp, "unshifted": DaqpUnshifted}, 3 * slow_samples),
+    }
+    rows, medians = [row(name, "lmiobs", times, base)], {}
+    for tool, (setups, samples) in tools.items():
+        results = {label: theirs(make, workload, samples, x) for label, make in setups.items()}
+        label = min(results, key=lambda label: (results[label][1] > 1e-3, np.median(results[label][0])))
+        rows.append(row(name, f"{tool} ({label})", results[label][0], base, f"{results[label][1]:.0e}"))
+        medians[tool] = np.median(results[label][0])
+    if len(workload.P0) <= 12 and find_spec("do_mpc"):
+        times, difference = theirs(DoMpc, workload, slow_samples // 3, x)
+        rows.append(row(name, "do-mpc", times, base, f"{difference:.0e}"))
+    return rows, medians["cvxpy"]
+
+
+def peers():
+    chain12 = chain(12, 20, 5000)
+    rows = compare("one-sided", one_sided(5000), 600)[0]
+    more, cvxpy = compare("chain-12", chain12, 600)
+    rows += more + compare("chain-40", chain(40, 50, 2000), 150)[0]
+    print_table(["Plant", "Tool", "Median, µs", "99%, µs", "Times lmiobs", "Largest difference"], rows)
+    variants = {
+        "10% of outputs missing": ours(chain12, with_gaps(chain12.y)),
+        "5% outliers, huber=1.345": ours(chain12, with_outliers(chain12), huber=1.345),
+    }
+    rows = [
+        (name, f"{np.median(times):.1f}", f"{np.percentile(times, 99):.1f}", f"{cvxpy / np.median(times):.0f}")
+        for name, (times, _) in variants.items()
+    ]
+    print_table(["chain-12 with", "Median, µs", "99%, µs", "Times quicker than cvxpy on the clean log"], rows)
+
+
+def with_outliers(workload):
+    rng = np.random.default_rng(2)
+    shape, deviation = workload.y.shape, float(workload.noise.R) ** 0.5
+    return workload.y + 100 * deviation * (rng.random(shape) < 0.05) * rng.choice([-1, 1], shape)
+
+
+def growth():
+    horizons = (10, 20, 50, 100)
+    rows = [
+        (states, *(f"{np.median(ours(chain(states, horizon, 1500))[0]):.1f}" for horizon in horizons))
+        for states in (4, 12, 24, 40)
+    ]
+    print_table(["Chain's states", *(f"Horizon {horizon}" for horizon in horizons)], rows)
+
+
+def accuracy():
+    def rms(workload, **options):
+        return np.sqrt(np.mean((ours(workload, **options)[1] - workload.x)[WARM_UP:] ** 2))
+
+    tilted, clean = one_sided(5000), chain(12, 20, 5000)
+    dirty = with_outliers(clean)
+    errors = {
+        "one-sided, no bounds (the Kalman filter)": rms(tilted, bounds=None),
+        "one-sided, w >= 0": rms(tilted),
+        "chain-12, clean log": rms(clean),
+        "chain-12, 5% outliers of 100 deviations": rms(clean, y=dirty),
+        "the same, huber=1.345": rms(clean, y=dirty, huber=1.345),
+    }
+    print_table(["Job", "RMS error"], [(name, f"{error:.4g}") for name, error in errors.items()])
+
+
+if __name__ == "__main__":
+    parts = {part.__name__: part for part in (peers, growth, accuracy)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", choices=parts)
+    only = parser.parse_args().only
+    for name in [only] if only else parts:
+        parts[name]()
