@@ -65,6 +65,7 @@ def test_units_in_the_header(header, step):
 
 def test_the_unit_can_be_stated():
     assert_allclose(read([0, 500, 1000], 0.5, time_unit="ms")[0].time, [0, 0.5, 1])
+    assert_allclose(read(["0 min", "0.5 min", "1 min"], 30)[0].time, [0, 30, 60])
 
 
 @pytest.mark.parametrize("start", [datetime(2024, 2, 1, 23, 59, 57), datetime(2023, 12, 12, 23, 59, 57)])

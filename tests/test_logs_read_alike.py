@@ -103,6 +103,7 @@ def test_damage_never_crashes_the_reader(saved, seed, resample):
         "Log of heat_in and Temp\nRate,100\nheat_in,Temp\n1.5,1234.5\n3,4",
         "2024-01-05 12:00\n\nheat in,TEMP / degC\n1.5D0,1234.5\n3,4\n\x1a",
         "time,heat_in,Temp\nRange,10,10\ntime,heat_in,Temp\n0,1.5,1234.5\n1,3,4",
+        "'heat_in','Temp (C)'\n1.5,1234.5\n3,4\n",
         "heat_in,Temp,temp\n1.5,1234.5,0\n3,4,0\n",
         "heat_in,Temp,note\n1.5,1234.5,started\n3,4,\n",
     ],
@@ -129,6 +130,8 @@ def test_names_in_a_code_page(read, encoding, name):
         ("heat_in,Temp,Temp\n1,2,3\n", "both fit 'Temp'"),
         ("heat_in,Temp (C),Temp (F)\n1,2,3\n", "both fit 'Temp'"),
         ("heat_in,Temp\n1,5,2,5\n", "Line 2 has 4 cells.*decimal comma"),
+        ("heat_in,Temp,\n1,2,\n3,4,5\n", "Line 3 has 3 cells"),
+        ("k,heat_in,Temp\n0,1,2\nTotal,1,2\n", "Line 3.*sums up"),
         ("heat_in,Temp\n1,2\n3\n", "Line 3 has 1 cell"),
         ("heat_in Temp x\n1 2 3\n4 5\n", "Line 3 has 2 cells"),
         ("heat_in,Temp\n1,ERR\n3,4\n", "Line 2, column 2 .Temp.: 'ERR' is not a number"),
@@ -172,6 +175,16 @@ def test_a_guess_at_the_columns_is_announced(read):
     with pytest.warns(LmiobsWarning, match="taken as time, heat_in, Temp"):
         assert_array_equal(read("0,1,2\n1,3,4\n").y, [[2], [4]])
     assert_array_equal(read("1\n2\n", ONE_OUTPUT).y, [[1], [2]])
+
+
+def test_part_of_a_name_is_not_the_name(read):
+    with pytest.raises(InputError, match="no column 'y1'"):
+        read("other,Target y1\n1,2\n", ONE_OUTPUT)
+
+
+def test_a_damaged_first_row_is_not_a_header(read):
+    with pytest.raises(InputError, match="Line 1 is neither"):
+        read("1,ERR\n3,4\n", columns={"heat_in": 1, "Temp": 2})
 
 
 def test_a_time_called_t_is_not_a_temperature_called_T(read):

@@ -27,9 +27,13 @@ def read_matrix(path: PathLike, name: str | None = None) -> Array:
     path = as_path(path)
     with naming(path):
         suffix = as_choice(path.suffix.lower(), "The suffix of a matrix file", SUFFIXES)
+        if not isinstance(name, str | None):
+            raise InputError(f"The name of a matrix must be text; got {name!r:.60}.")
         data = read_bytes(path)
-        if suffix in (".mat", ".npz"):
-            value = _variable(mat.decode(data) if suffix == ".mat" else _npz_variables(data), name)
+        if suffix == ".mat":  # the other variables are read only to say what there is to choose from
+            value = _variable(mat.decode(data, name and name.partition(".")[0]) or mat.decode(data), name)
+        elif suffix == ".npz":
+            value = _variable(_npz_variables(data), name)
         elif name is not None:
             raise InputError(f"Such a file holds one matrix, so leave out the name {name!r}.")
         elif suffix == ".npy":

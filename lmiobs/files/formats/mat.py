@@ -27,21 +27,23 @@ def encode(tree: dict[str, Any]) -> bytes:
     return stream.getvalue()
 
 
-def decode(data: bytes) -> dict[str, Any]:
-    """The variables: dicts for structs, lists for cell arrays, and None for what only MATLAB can read."""
+def decode(data: bytes, only: str | None = None) -> dict[str, Any]:
+    """The variables, or `only` one: dicts for structs, lists for cell arrays, and None for MATLAB's own objects."""
     from scipy.io import loadmat, matlab
 
-    if data.startswith(b"# Created by Octave"):
-        raise InputError("The file is in Octave's text format. Save it again with `save -v7`.")
+    if data.startswith((b"# Created by Octave", b"\x89HDF", b"Octave-1")):
+        raise InputError(
+            "The file is not in MATLAB's format, but in one of Octave's own. Save it again with `save -v7`."
+        )
     with parsing("a MAT file"):
         version = matlab.matfile_version(io.BytesIO(data))[0]
         if version == 2:
             from .mat73 import decode as decode_hdf5
 
-            return decode_hdf5(data)
+            return decode_hdf5(data, only)
         if version == 1:
             _check_variables(memoryview(data)[128:], "<" if data[126:128] == b"IM" else ">")
-        variables = loadmat(io.BytesIO(data))
+        variables = loadmat(io.BytesIO(data), variable_names=only and [only])
         return {name: _from_matlab(value) for name, value in variables.items() if not name.startswith("__")}
 
 

@@ -10,7 +10,7 @@ from ...errors import InputError
 from ..access import require_file_size
 
 
-def decode(data: bytes) -> dict[str, Any]:
+def decode(data: bytes, only: str | None) -> dict[str, Any]:
     """The variables, in the form that `mat.decode` gives them."""
     try:
         import h5py
@@ -20,7 +20,7 @@ def decode(data: bytes) -> dict[str, Any]:
             "Install lmiobs with the extra [mat73], or save the file with `save -v7`."
         ) from None
     with h5py.File(io.BytesIO(data), "r") as file:
-        return _Reader(file, h5py).value(file)
+        return _Reader(file, h5py).value(file, only)
 
 
 class _Reader:
@@ -29,11 +29,11 @@ class _Reader:
     def __init__(self, file: Any, h5py: Any) -> None:
         self._file, self._h5py, self._unpacked = file, h5py, 0
 
-    def value(self, node: Any) -> Any:
+    def value(self, node: Any, only: str | None = None) -> Any:
         if not isinstance(node, self._h5py.Group):
             return self._dataset(node)
         own = [name for name in node if isinstance(node.get(name, getlink=True), self._h5py.HardLink)]
-        members = {name: self.value(node[name]) for name in own if not name.startswith("#")}
+        members = {name: self.value(node[name]) for name in own if not name.startswith("#") and only in (None, name)}
         return members if (rows := _attribute(node, "sparse")) is None else _sparse(members, int(rows))
 
     def _dataset(self, node: Any) -> Any:

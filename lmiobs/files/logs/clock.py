@@ -10,6 +10,7 @@ import numpy as np
 from ...arrays import Array
 from ..tables.cells import as_text
 from ..tables.numbers import Column, NumberReader
+from .request import seconds_per
 
 _DAY = 86400.0
 _EPOCH = datetime(1970, 1, 1)
@@ -27,12 +28,15 @@ class Clock:
 
     def __init__(self, unit: float | None, dt: float, numbers: NumberReader) -> None:
         self._unit, self._dt, self._numbers = unit or 1.0, dt, numbers
-        self._first = ""
+        self._first, self._suffix = "", ""
         self._last: tuple[Array, float] | None = None  # the readings of the last date, and its time
 
     def seconds(self, column: Column) -> Array:
         """The time of each row."""
-        self._first = self._first or column.cells[0].strip()
+        if not self._first:
+            self._begin(column.cells[0].strip())
+        if self._suffix:
+            column = column._replace(cells=[cell.strip().removesuffix(self._suffix) for cell in column.cells])
         dated = _IS_DATE.search(self._first)
         times = self._dates(column) if dated else self._numbers.read([column])[:, 0] * self._unit
         for row in np.flatnonzero(~np.isfinite(times))[:1]:
@@ -46,6 +50,12 @@ class Clock:
             return [f"{time:.15g}" for time in (seconds / unit).tolist()]
         precision = "seconds" if self._dt.is_integer() and not start.microsecond else "microseconds"
         return [(start + timedelta(seconds=time)).isoformat(timespec=precision) for time in seconds.tolist()]
+
+    def _begin(self, first: str) -> None:
+        """The first stamp shows the form of all. MATLAB's timetables have the unit in each, as in `0.5 sec`."""
+        self._first = first
+        if (parts := re.fullmatch(r"([-+\d.,e]+) ?([^\W\d]+)", first)) and (unit := seconds_per(parts[2])):
+            self._first, self._suffix, self._unit = parts[1], parts[2], unit
 
     def _dates(self, column: Column) -> Array:
         """01/02 has two readings. Only steps matter, so each is read in the way that brings it nearest to dt."""

@@ -72,11 +72,8 @@ def _rank(header: _Header) -> tuple[bool, int, bool]:
 def _as_header(number: int, text: str, request: Request) -> _Header:
     """The line split in the way that finds the most signals."""
     line = re.sub(r"^\s*(?:#+|%+|//) *", "", text) if is_remark(text) else text
-    splits = [(mark, trimmed(split(line, mark))) for mark in SEPARATORS[:-1] if mark in line]
-    splits = splits or [("\t", trimmed(split(line, "\t")))]
-    splits += [(" ", _words(re.split(r"\s{2,}|\t", line.strip()))), (" ", _words(split(line, " ")))]
     headers = []
-    for separator, cells in splits:
+    for separator, cells in _splits(line):
         match = match_header(cells, request)
         by_name = [name for name in match.columns if isinstance(request.columns.get(name, name), str)]
         found = {*match.columns, *([TIME] if match.time is not None else [])}
@@ -84,6 +81,15 @@ def _as_header(number: int, text: str, request: Request) -> _Header:
         named = len(by_name) + (match.time is not None and isinstance(request.columns.get(TIME, TIME), str))
         headers.append(_Header(number, text, separator, match, absent, named))
     return max(headers, key=lambda header: (*_rank(header), len(header.match.labels)))
+
+
+def _splits(line: str) -> list[tuple[str, list[str]]]:
+    """The ways to split a header. A name may have spaces in it, so they separate only where nothing else does."""
+    marks = [mark for mark in SEPARATORS[:-1] if mark in line.strip()]
+    splits = [(mark, trimmed(split(line, mark))) for mark in marks or ["\t"]]
+    if marks in ([], ["\t"]):
+        splits.append((" ", _words(re.split(r"\s{2,}|\t", line.strip()))))
+    return splits if marks else [*splits, (" ", _words(split(line, " ")))]
 
 
 def _words(words: list[str]) -> list[str]:
@@ -96,26 +102,24 @@ def _has_number(text: str, separator: str) -> bool:
 
 
 def _starts_table(text: str, header: _Header | None, request: Request) -> bool:
+    """Whether the line has values where the header or the mapping puts them, or else is a row of numbers."""
     if is_remark(text) or not text.strip():
         return False
-    cells = split(text, separator_of(text, request.decimal))
-    places = [int(place) - 1 for place in request.columns.values() if not isinstance(place, str)]
     if header is not None and header.named and not header.absent:
-        own = split(text, header.separator)
-        places = [header.match.columns[name] for name in request.signals]
-        if len(own) == len(header.match.labels) and _holds_values(own, places) and _is_sample(own, header.match):
-            return True
-    elif len(places) >= len(request.signals) and _holds_values(cells, places) and _has_number(text, separator_of(text)):
+        match, cells = header.match, split(text, header.separator)
+        fits = len(cells) == len(match.labels) and _is_sample(cells, match)
+    else:
+        match, cells = match_header([], request), split(text, separator_of(text, request.decimal))
+        fits = any(map(looks_numeric, cells))
+    if fits and all(_holds_value(cells, match.columns.get(name)) for name in request.signals):
         return True
-    return (
-        len(cells) >= len(request.signals)
-        and is_data(cells)
-        and not all(re.search(r"\d[:/]\d|\d-\d", cell) for cell in cells)
-    )
+    cells = split(text, separator_of(text, request.decimal))
+    only_a_date = all(re.search(r"\d[-:/]\d", cell) for cell in cells)
+    return len(cells) >= len(request.signals) and is_data(cells) and not only_a_date
 
 
-def _holds_values(cells: list[str], places: list[int]) -> bool:
-    return all(i < len(cells) and (looks_numeric(cells[i]) or is_missing(cells[i])) for i in places)
+def _holds_value(cells: list[str], column: int | None) -> bool:
+    return column is not None and column < len(cells) and (looks_numeric(cells[column]) or is_missing(cells[column]))
 
 
 def _is_sample(cells: list[str], match: Match) -> bool:
@@ -132,6 +136,8 @@ def _table(header: _Header | None, lines: list[tuple[int, str]], start: int, req
     cells = trimmed(split(row, separator))
     if header is None or not (header.named or _heads(header, cells)):
         layout = _without_header(cells, separator, request)
+    elif not header.named and any(map(looks_numeric, header.match.labels)):
+        raise InputError(f"Line {header.number} is neither a header nor a row of numbers. Correct it, or delete it.")
     elif header.absent:
         raise _no_header(header, request)
     else:

@@ -99,8 +99,8 @@ def _time_rank(label: str) -> float | None:
 
 
 def _bare(label: str) -> str:
-    """The name without its unit, and without the apostrophe that keeps it from being a formula."""
-    return _UNIT.sub("", label[:500]).removeprefix("'")
+    """The name without its unit, and without apostrophes, which quote it or keep it from being a formula."""
+    return _UNIT.sub("", label[:500].strip("'"))
 
 
 def _loose(name: str) -> str:

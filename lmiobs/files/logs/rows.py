@@ -9,12 +9,15 @@ from ..tables.numbers import Column
 from .heading import Layout
 from .request import Request
 
+_SUMMARIES = frozenset(("total", "totals", "grand total", "sum", "mean", "average"))
+
 
 class RowCutter:
     """Passes over empty rows and comments, and refuses rows whose cells may have shifted."""
 
     def __init__(self, layout: Layout, request: Request) -> None:
         self._layout, self._report = layout, request.report
+        self._named = len(trimmed(layout.labels)) or len(layout.labels)  # any further columns must stay empty
         self._wanted = sorted({*layout.columns.values(), *layout.time})
         # With no time and no input, an empty row is how a sample with every output missing looks.
         self._empty_counts = not layout.time and not request.system.inputs
@@ -24,6 +27,10 @@ class RowCutter:
     def columns(self, lines: Lines) -> dict[int, Column]:
         """The wanted columns of these lines, by their place in a row."""
         numbers, cells, width = self._all_at_once(lines) or self._one_by_one(lines)
+        if self._wanted[0] > 0:
+            first = Column(self._layout.label(0), cells[::width], numbers)
+            for row in (row for row, cell in enumerate(first.cells) if cell.lower() in _SUMMARIES):
+                raise first.fault(row, "starts a row that sums up the others. Delete that row.")
         return {i: Column(self._layout.label(i), cells[i::width], numbers) for i in self._wanted}
 
     def _all_at_once(self, lines: Lines) -> tuple[Sequence[int], list[str], int] | None:
@@ -36,6 +43,8 @@ class RowCutter:
         if len(cells) + 1 != len(lines.texts) * (width + 1) or set(cells[width :: width + 1]) - {"\0"}:
             return None
         if not all(map(str.strip, cells[self._wanted[0] :: width + 1])):
+            return None
+        if any("".join(cells[i :: width + 1]).strip() for i in range(self._named, width)):
             return None
         return lines.numbers, cells, width + 1
 
@@ -54,15 +63,16 @@ class RowCutter:
                 if self._empty:
                     self._once("empty", f"Line {self._empty[0]} is empty, and is taken as a sample that is missing.")
                 numbers += [*self._empty, number]
-                cells += [""] * (width * len(self._empty)) + (row if len(row) == width else self._fitted(row, number))
+                cells += [""] * (width * len(self._empty)) + self._fitted(row, number)
                 self._empty = []
         return numbers, cells, width
 
     def _fitted(self, row: list[str], number: int) -> list[str]:
-        layout = self._layout
-        width, named = len(layout.labels), len(trimmed(layout.labels)) or len(layout.labels)
-        count = f"Line {number} has {len(row)} cells, but the table has {named} columns."
-        if len(trimmed(row)) > width:
+        layout, width, named = self._layout, len(self._layout.labels), self._named
+        if len(row) == width == named:
+            return row
+        count = f"Line {number} has {len(row)} cell{'s' * (len(row) != 1)}, but the table has {named} columns."
+        if len(trimmed(row)) > named:
             hint = " A decimal comma needs another separator, such as ';'." if layout.separator == "," else ""
             raise InputError(f"{count} Give every column a name and every row the same cells.{hint}")
         if len(row) < named:
