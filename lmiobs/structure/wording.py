@@ -25,7 +25,7 @@ def involved(directions: Array) -> Mask:
 
 def named(names: Sequence[str], directions: Array) -> str:
     """The names of the rows that take part in any of the scaled columns."""
-    return listed(list(compress(names, involved(directions).any(axis=1))))
+    return listed(list(compress(names, involved(directions).sum(axis=1))))
 
 
 def mode_text(mode: complex) -> str:
