@@ -11,6 +11,7 @@ from ...linalg.rank import Ranks, svd
 from ...runtime.observer.error import ErrorModel
 from .direct import gain_in_disc, main_disc, placed_gains
 from .models import closed, gramian_root, in_coordinates, inverse, lower_factor
+from .proofs import norm_proof
 from .task import FLOORS, Gain, Task
 
 _EVERY_STATE = 1e-2  # the weight of each state's error in deviations, beside the norm's own, so that all count a little
@@ -21,41 +22,61 @@ class Frame(NamedTuple):
 
     model: ErrorModel
     poles: ErrorModel  # the same, but the states that only gather a lagged error have a pole inside the region
+    also: Array  # further errors that the H2 cost counts: all that it counts, where no norm is asked
     L: Array
     whiten: Array
     unit: float
     room: float  # the largest margin that the fixed modes leave
 
 
-def conditioned(task: Task) -> Frame:
-    """The task's model with `P` near the identity at the optimum, and with the optimum near 1."""
-    model, disc, order = task.noisy(FLOORS[1]), main_disc(task), task.form.order
-    guide = gain_in_disc(task, model, disc) if task.request.norm else None
-    guide = guide or (None if len(model.A) > order else next(placed_gains(task), None))
+def riccati_guide(task: Task) -> Gain | None:
+    """A gain from the Riccati route that is near the LMI's solution, if there is one."""
+    models = [task.noisy(floor) for floor in FLOORS[1:]] if task.request.norm else []
+    guide = next(filter(None, (gain_in_disc(task, model, main_disc(task)) for model in models)), None)
+    return guide or (None if task.request.norm and task.form.lag else next(placed_gains(task), None))
+
+
+def conditioned(task: Task, guide: Gain | None) -> Frame:
+    """The task's model with `P` near the identity for the `guide`, and with its cost near 1."""
+    model, order = task.noisy(), task.form.order
     L = guide.L if guide else np.abs(model.B).max() * np.eye(len(model.A))
-    if not task.request.norm:
-        model = model._replace(T=np.pad(inverse(L), ((0, 0), (0, model.A.shape[1] - len(L)))))
-    local = in_coordinates(model, L)
-    unit = float(np.linalg.norm(np.hstack([local.T, local.S]), 2)) or 1.0
-    if guide and task.request.norm != "hinf" and not task.has_delays:
-        with suppress(np.linalg.LinAlgError):
-            L, model = _for_h2(task, model, guide, unit)
-    elif guide and not task.has_delays:
-        L = L / np.sqrt(2)
+    if guide and len(guide.M) == len(model.T):
+        left = model._replace(T=model.T - guide.M @ model.C, S=model.S - guide.M @ model.D)
+    else:
+        left = model
+    unit = float(np.linalg.norm(np.hstack([in_coordinates(left, L).T, left.S]), 2)) or 1.0
+    weights = np.full(len(model.lags), _EVERY_STATE)
+    weights[0] = _EVERY_STATE if task.request.norm else 1.0
+    also, size = np.kron(np.diag(weights), inverse(L)), 1.0
+    with suppress(np.linalg.LinAlgError):
+        if guide and task.has_delays and task.request.norm:
+            L, unit, size = _with_delays(task, left, guide)
+            also = np.kron(np.diag(weights), inverse(L))
+        elif guide and not task.has_delays and task.request.norm != "hinf":
+            L, size = _for_h2(task, model._replace(T=np.vstack([left.T / unit, also])), guide)
+    model = model._replace(B=model.B / size, D=model.D / size, T=model.T / unit, S=model.S / size / unit)
     whiten = _whitening(in_coordinates(model, L))
-    model = model._replace(C=whiten @ model.C, D=whiten @ model.D, T=model.T / unit, S=model.S / unit)
+    model = model._replace(C=whiten @ model.C, D=whiten @ model.D)
     A = model.A.copy()
-    A[order:, order : len(A)] = disc[0] * np.eye(len(A) - order)
-    model, poles = in_coordinates(_narrowed(model), L), in_coordinates(model._replace(A=A), L)
-    return Frame(model, poles, L, whiten, unit, _room(task))
+    A[order:, order : len(A)] = main_disc(task)[0] * np.eye(len(A) - order)
+    model, poles = in_coordinates(_narrowed(model), L), in_coordinates(model._replace(A=A, T=also), L)
+    return Frame(model, poles, poles.T, L, whiten, unit, _room(task))
 
 
-def _for_h2(task: Task, model: ErrorModel, guide: Gain, unit: float) -> tuple[Array, ErrorModel]:
-    """The coordinates of the guide's observability Gramian, and the model with its noise scaled to a cost of 1."""
+def _for_h2(task: Task, model: ErrorModel, guide: Gain) -> tuple[Array, float]:
+    """The coordinates of the guide's observability Gramian, and the size of the noise in them."""
     loop = in_coordinates(closed(model.in_disc(*main_disc(task)), guide.K), guide.L)
-    root = gramian_root(loop.A.T, np.hstack([loop.T.T / unit, _EVERY_STATE * np.eye(len(loop.A))]))
-    size = np.linalg.norm(root.T @ loop.B) or 1.0
-    return guide.L @ inverse(lower_factor(root)), model._replace(B=model.B / size, D=model.D / size, S=model.S / size)
+    root = gramian_root(loop.A.T, loop.T.T)
+    return guide.L @ inverse(lower_factor(root)), float(np.linalg.norm(root.T @ loop.B)) or 1.0
+
+
+def _with_delays(task: Task, model: ErrorModel, guide: Gain) -> tuple[Array, float, float]:
+    """The coordinates of the guide's proof of its bound, and units for the error and the noise that make it 1."""
+    proof, bound = norm_proof(model, guide.K, str(task.request.norm), guide.proofs[-1])
+    if not np.isfinite(bound):
+        raise np.linalg.LinAlgError
+    L = inverse(lower_factor(np.linalg.cholesky(proof.P)) @ proof.basis)
+    return (L, 1.0, bound) if task.request.norm == "h2" else (L, bound, 1.0)
 
 
 def _whitening(model: ErrorModel) -> Array:

@@ -16,7 +16,7 @@ from ...structure.explicit import delay_form, form_of
 from ..progress import report, showing_progress
 from ..solvers import solver_name
 from .evidence import require_reachable, theorem_1_fails
-from .problem import ObserverProblem
+from .problem import ObserverProblem, guide_for
 from .search import search
 from .task import Request, Task, as_request
 
@@ -82,7 +82,7 @@ def observer_problem(
         raise InputError("The equations give every state outright, so there is no gain to choose. Use design_observer.")
     if not task.is_posed:
         raise plant.only_theorem_1_fails()
-    return ObserverProblem(task)
+    return ObserverProblem(task, guide_for(task, None))
 
 
 class _Plant:

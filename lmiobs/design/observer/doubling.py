@@ -11,21 +11,20 @@ import numpy as np
 
 from ...arrays import Array
 from ...runtime.observer.error import ErrorModel
-from .models import closed, divided, h2_norm, in_coordinates, inverse, slowed
+from .models import closed, divided, h2_norm, in_coordinates, inverse, is_definite, slowed
 from .task import Gain
 
 Found = TypeVar("Found")
 
-_ROUNDS = 14
+_ROUNDS = 30
 _DOUBLINGS = 45
 _REACH = 1e7  # how far one round may take X from the identity
 _GAMMA_TOLERANCE = 0.003
 
 
 def h2_gain(model: ErrorModel, L: Array | None = None) -> Gain | None:
-    """The Kalman gains, starting from `X = L L'`; None if the equation has no stabilising solution."""
-    size = np.abs(model.B).max(initial=0) or 1.0
-    return _solve(model, size * np.eye(len(model.A)) if L is None else L, np.inf)
+    """The Kalman gains, from `X = L L'`, for noise on every state; None if no stabilising solution is found."""
+    return _solve(model, np.diag(np.linalg.norm(model.B, axis=1)) if L is None else L, np.inf)
 
 
 def hinf_gain(model: ErrorModel, kalman: Gain, at_least: float = 0.0) -> tuple[Gain, float] | None:
@@ -110,6 +109,10 @@ def _double(F: Array, G: Array, H: Array) -> tuple[Array, bool]:
         longer = H + F @ WH @ F.T
         if not np.abs(longer).max() < _REACH**1.5:
             break
+        if not is_definite(longer + (1 - 10 / _REACH) * np.eye(n)):
+            if is_definite(longer + (1 + 1e-3) * np.eye(n)):
+                break
+            raise np.linalg.LinAlgError  # past a pole of the H∞ recursion
         F, G, H = F @ WF, G + F.T @ G @ WF, longer
     return H, False
 

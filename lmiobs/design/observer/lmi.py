@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ...arrays import Numbers
+from ...arrays import Array, Numbers
 from ...errors import InputError
 from ...runtime.observer.error import ErrorModel
 
@@ -46,13 +46,17 @@ def edge_lmi(model: ErrorModel, P: Expression, W: Expression, normal: complex, o
     return _bordered([even], [[odd]], [even])
 
 
-def h2_lmi(model: ErrorModel, Q: list[Expression], W: Expression, M: Expression | None) -> Expression:
-    """`diag(Q[i]) ≻ F'PF + H'H`, for `F = A - K C` and `H = T - M C`. The squared norm is then below `h2_cost`."""
+def h2_lmi(model: ErrorModel, Q: list[Expression], W: Expression, M: Expression | None, also: Array) -> Expression:
+    """`diag(Q[i]) ≻ F'PF + H'H + also' also`, for `F = A - K C` and `H = T - M C`, or no `H` without an `M`.
+
+    The squared norm is then below `h2_cost`.
+    """
     P, count = sum(Q), len(Q)
-    Phi = _split(P @ model.A - W @ model.C, count)
-    if M is None:  # H'H is a constant, which needs no rows of its own
-        return _bordered([P], [Phi], Q) - np.pad(model.T.T @ model.T, (len(model.A), 0))
-    return _bordered([P, np.eye(len(model.T))], [Phi, _split(model.T - M @ model.C, count)], Q)
+    left, blocks = [P], [_split(P @ model.A - W @ model.C, count)]
+    if M is not None:
+        left, blocks = [P, np.eye(len(model.T))], [*blocks, _split(model.T - M @ model.C, count)]
+    matrix = _bordered(left, blocks, Q)
+    return matrix - np.pad(also.T @ also, (matrix.shape[0] - also.shape[1], 0))
 
 
 def h2_cost(model: ErrorModel, P: Expression, W: Expression, M: Expression | None) -> Expression:

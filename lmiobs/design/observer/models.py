@@ -7,6 +7,8 @@ from ...arrays import Array
 from ...runtime.observer.error import ErrorModel
 from ..riccati import steady_root
 
+_DUST = 1e-13  # a noise this far below the largest is what rounding left of none
+
 
 def in_coordinates(model: ErrorModel, L: Array) -> ErrorModel:
     """The model for `e'`, where `e = L e'` and `L` is triangular."""
@@ -43,17 +45,18 @@ def slowed(model: ErrorModel, share: float) -> ErrorModel:
     return ErrorModel(model.lags, *(matrix / (1 - share) for matrix in model[1:]))
 
 
-def with_noise(model: ErrorModel, size: float) -> ErrorModel:
-    """The model with a further noise of that `size` on each state and innovation."""
-    n, p = len(model.A), len(model.C)
-    B, D = np.hstack([model.B, size * np.eye(n, n + p)]), np.hstack([model.D, size * np.eye(p, n + p, n)])
-    return model._replace(B=B, D=D, S=np.pad(model.S, ((0, 0), (0, n + p))))
+def with_noise(model: ErrorModel, sizes: Array | float) -> ErrorModel:
+    """The model with a further noise of these `sizes` on each state, and then on each innovation."""
+    B, D = np.split(sizes * np.eye(len(model.A) + len(model.C)), [len(model.A)])
+    S = np.pad(model.S, ((0, 0), (0, B.shape[1])))
+    return model._replace(B=np.hstack([model.B, B]), D=np.hstack([model.D, D]), S=S)
 
 
 def with_floor(model: ErrorModel, share: float) -> ErrorModel:
-    """`with_noise`, of a `share` of the smaller of the noise on the states and that on the innovations."""
-    low, high = sorted(float(np.abs(matrix).max(initial=0)) for matrix in (model.B, model.D))
-    return with_noise(model, share * (low if low > 1e-13 * high else high or 1.0))
+    """`with_noise`, of a `share` of each row's own noise; a row that has none takes the least of the others'."""
+    sizes = np.linalg.norm(np.vstack([model.B, model.D]), axis=1)
+    real = sizes[sizes > _DUST * sizes.max(initial=0)]
+    return with_noise(model, share * np.maximum(sizes, real.min() if real.size else 1.0))
 
 
 def gramian_root(A: Array, G: Array) -> Array:
@@ -66,3 +69,12 @@ def gramian_root(A: Array, G: Array) -> Array:
 def h2_norm(model: ErrorModel) -> float:
     """The H2 norm of a closed model without delays."""
     return float(np.linalg.norm(np.hstack([model.T @ gramian_root(model.A, model.B), model.S])))
+
+
+def is_definite(matrix: Array) -> bool:
+    """Whether a symmetric matrix is positive definite."""
+    try:
+        np.linalg.cholesky(matrix)
+    except np.linalg.LinAlgError:
+        return False
+    return True

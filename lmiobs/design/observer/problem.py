@@ -1,5 +1,6 @@
 """The observer's LMI, posed in coordinates in which its solution is near the identity."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,13 +12,14 @@ from ...runtime.observer.lyapunov import Lyapunov
 from ..progress import report
 from ..solvers import solve_verified, solver_name
 from .certify import certified
-from .conditioning import conditioned
+from .conditioning import conditioned, riccati_guide
 from .direct import main_disc, shares
 from .lmi import Expression, disc_lmi, edge_lmi, h2_cost, h2_lmi, hinf_lmi
 from .models import inverse, slowed
 from .task import Gain, Task
 
 _INTERIOR_POINT = 90  # rows of an LMI, past which SCS is tried before Clarabel
+_STRICT = 1e-6  # with delays the solver's matrices are the proof, so they need room for its errors
 _VIOLATION = 1e-6  # of an added constraint, beside the size of its terms
 _SMALLER = 'Leave out solver=, so that the Riccati route is tried, or use method="delay", or reduce the model.'
 
@@ -29,25 +31,26 @@ class ObserverProblem:
     Append to `constraints`, or replace `objective`, and call `solve`.
     """
 
-    def __init__(self, task: Task) -> None:
+    def __init__(self, task: Task, guide: Gain | None) -> None:
         self._task = task
-        _require_room(task, "SCS")
+        self._gain: Gain | None = None  # the last that a solver gave
         import cvxpy as cp
 
-        self._frame = frame = conditioned(task)
+        self._frame = frame = conditioned(task, guide)
         model, norm = frame.model, task.request.norm
         n, p = len(model.A), len(model.C)
         self._P, self._W = cp.Variable((n, n), symmetric=True), cp.Variable((n, p))
         self._M = cp.Variable((len(model.T), p)) if norm else None
         self._splits: list[list[Expression]] = []
-        self.constraints = [matrix >> 0 for matrix in self._pole_lmis()]
+        matrices = self._pole_lmis()
         if norm == "hinf":
             cost = cp.Variable()
-            self.constraints.append(hinf_lmi(slowed(model, 1e-7), self._split(), self._W, self._M, cost) >> 0)
+            matrices.append(hinf_lmi(model, self._split(), self._W, self._M, cost))
         else:
             cost = h2_cost(model, self._P, self._W, self._M)
         if norm == "h2":
-            self.constraints.append(h2_lmi(slowed(model, 1e-7), self._split(), self._W, self._M) >> 0)
+            matrices.append(h2_lmi(model, self._split(), self._W, self._M, frame.also))
+        self.constraints = [matrix >> task.has_delays * _STRICT * np.eye(matrix.shape[0]) for matrix in matrices]
         self.objective = cp.Minimize(cost)
         self._own = list(self.constraints)
         basis, whiten = inverse(frame.L), frame.whiten
@@ -80,7 +83,7 @@ class ObserverProblem:
         for i, disc in enumerate(task.region.all_discs):
             scaled = slowed(poles.in_disc(*disc), share)
             if i == 0 and not task.request.norm:
-                matrices.append(h2_lmi(scaled, self._split(), W, None))
+                matrices.append(h2_lmi(scaled, self._split(), W, None, self._frame.also))
             elif disc != (0.0, 1.0):
                 matrices.append(disc_lmi(scaled, self._split(), W))
         return matrices + [edge_lmi(poles, self._P, W, normal, (1 - 1e-4) * at) for normal, at in task.region.edges()]
@@ -102,7 +105,19 @@ class ObserverProblem:
         proofs = [Lyapunov(P, np.array([Q.value for Q in split]), inverse(frame.L)) for split in self._splits]
         if len(proofs) < len(task.region.all_discs) + bool(task.request.norm):  # the norm's LMI proves stability
             proofs.insert(0, proofs[-1])
-        return certified(task, Gain(K, M, frame.L, tuple(proofs) if task.has_delays else ()))
+        self._gain = Gain(K, M, frame.L, tuple(proofs) if task.has_delays else ())
+        return certified(task, self._gain)
+
+
+def guide_for(task: Task, solver: str | None) -> Gain | None:
+    """A gain near the LMI's solution, to condition it. For a norm with delays, the LMI without the norm may give it."""
+    _require_room(task, solver or "SCS")
+    guide = riccati_guide(task)
+    if guide is None and task.has_delays and task.request.norm:
+        problem = ObserverProblem(replace(task, request=replace(task.request, norm=None)), None)
+        problem.solve(solver)
+        return problem._gain
+    return guide
 
 
 def lmi_rows(task: Task) -> int:

@@ -12,12 +12,13 @@ from ..progress import report
 from .certify import certified
 from .direct import compromises, optimal_gains, placed_gains, poles_of
 from .doubling import least
-from .problem import ObserverProblem, lmi_rows
+from .problem import ObserverProblem, guide_for, lmi_rows
 from .task import Gain, Task
 
 LEAST_DECAY = 0.01
 # The rows up to which the LMI is solved too, because it may better the Riccati gains; by (norm, has delays).
 _WORTH_SOLVING = {("h2", False): 36, ("hinf", False): 48, ("h2", True): 120, ("hinf", True): 200}
+_WELL_GUIDED = 0.02  # an optimum below this share of the guide's cost is solved for again, with itself as the guide
 _MATRICES = 60  # of the form's size, that the Riccati route holds at once
 
 
@@ -56,7 +57,7 @@ def search(task: Task, solver: str | None, slowest_mode: float) -> Observer:
 
 def _observer(task: Task, solver: str | None) -> Observer:
     if solver is not None and task.form.order:
-        return ObserverProblem(task).solve(solver)
+        return _from_lmi(task, solver)
     norm = task.request.norm
     if norm is None:
         return _first(task, placed_gains(task)) or _from_lmi(task)
@@ -74,7 +75,7 @@ def _observer(task: Task, solver: str | None) -> Observer:
     if lmi_rows(task) <= _WORTH_SOLVING[norm, task.has_delays]:
         with suppress(SolverError):
             found.append(_from_lmi(task))
-    return min(found, key=lambda observer: getattr(observer.certificate, "bound", np.inf))
+    return min(found, key=_bound)
 
 
 def _first(task: Task, gains: Iterable[Gain]) -> Observer | None:
@@ -82,7 +83,21 @@ def _first(task: Task, gains: Iterable[Gain]) -> Observer | None:
     return next(filter(None, (certified(task, gain, least_variance=True) for gain in gains)), None)
 
 
-def _from_lmi(task: Task) -> Observer:
+def _from_lmi(task: Task, solver: str | None = None) -> Observer:
     if not task.form.order:
         raise SolverError("The plant has no dynamics to observe, and its formulas did not pass verification.")
-    return ObserverProblem(task).solve()
+    guide = guide_for(task, solver)
+    try:
+        observer = (problem := ObserverProblem(task, guide)).solve(solver)
+    except SolverError:
+        if solver or guide is None or (guided := certified(task, guide, least_variance=True)) is None:
+            raise
+        return guided
+    if task.has_delays and task.request.norm and problem.objective.value < _WELL_GUIDED:
+        with suppress(SolverError):
+            return min(observer, ObserverProblem(task, problem._gain).solve(solver), key=_bound)
+    return observer
+
+
+def _bound(observer: Observer) -> float:
+    return getattr(observer.certificate, "bound", np.inf)

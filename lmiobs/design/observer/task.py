@@ -19,6 +19,7 @@ from .models import with_floor
 from .region import Region, as_region
 
 FLOORS = (1e-7, 1e-4, 1e-1)  # noise added everywhere, beside the true noise, so that every mode gets some gain
+_STILL, _INTEGRATOR = 1e-7, 0.1  # a plant that moves less than the first in a sample is given the second as its speed
 
 
 @dataclass(frozen=True)
@@ -84,9 +85,15 @@ class Task:
 
     @cached_property
     def plain(self) -> ErrorModel:
-        """The model with unit noise on each scaled state and innovation. Its best H2 gain is the moderate gain."""
-        n, p = len(self.poles.A), len(self.poles.C)
-        B, D = np.eye(n, n + p), np.eye(p, n + p, n)
+        """The model whose best H2 gain is the moderate gain.
+
+        Each scaled innovation has unit noise, and each scaled state so much that a Kalman filter would be about as
+        quick as the decay asks or, if none is asked, as the plant itself.
+        """
+        n, p, asked = len(self.poles.A), len(self.poles.C), (1 - self.region.decay) / 2
+        own = np.abs(sum(self.form.A.values()) - np.eye(n)).max(initial=0)
+        own = min(own, 1.0) if own > _STILL else _INTEGRATOR
+        B, D = (max(asked, own / 10) if asked else own) * np.eye(n, n + p), np.eye(p, n + p, n)
         return self.poles._replace(B=B, D=D, T=np.eye(*self.poles.A.shape), S=0 * B)
 
     def noisy(self, floor: float = FLOORS[0]) -> ErrorModel:

@@ -9,7 +9,7 @@ import numpy as np
 from ...arrays import Array
 from ...runtime.observer.error import ErrorModel
 from ...runtime.observer.lyapunov import Lyapunov
-from .models import inverse
+from .models import inverse, is_definite
 from .task import Gain
 
 _STEPS = 1000
@@ -37,7 +37,7 @@ def weighted_gain(model: ErrorModel, tolerance: float) -> Gain | None:
             carried = (spread / theta).sum(axis=0)
             after = (carried + carried.T) / 2 + G @ G.T
             settled = np.all(np.abs(np.diag(after - X)) < tolerance * np.diag(X)) or step == _STEPS - 1
-            if settled and _is_definite(X - carried):
+            if settled and is_definite(X - carried):
                 L, M = np.linalg.cholesky(X), ((T @ XC).sum(axis=0) + model.S @ model.D.T) @ whiten
                 return Gain(K, M, L, (Lyapunov(np.eye(n), theta * np.eye(n), inverse(L)),))
             if not np.trace(after) < limit:
@@ -56,15 +56,7 @@ def weighted_h2_proof(loop: ErrorModel, proof: Lyapunov) -> Lyapunov:
     Q = cost
     for _ in range(_STEPS):
         before, Q = Q, F.mT @ Q.sum(axis=0) @ F / theta + cost
-        if np.abs(Q - before).max() < 1e-6 * np.abs(Q).max():
+        if np.abs(Q - before).max() < 1e-6 * np.abs(Q).max() or np.abs(Q).max() > _DIVERGED * cost.max():
             break
     Q = (Q + Q.mT) / 2
     return Lyapunov(Q.sum(axis=0), Q, proof.basis)
-
-
-def _is_definite(matrix: Array) -> bool:
-    try:
-        np.linalg.cholesky(matrix)
-    except np.linalg.LinAlgError:
-        return False
-    return True
