@@ -58,7 +58,7 @@ def command(tmp_path, monkeypatch, capsys):
 
 
 def table(source):
-    return pd.read_csv(source, float_precision="round_trip")
+    return pd.read_csv(source, dtype=str, keep_default_na=False).map(float)
 
 
 def started(line):
@@ -128,6 +128,11 @@ def test_simulate_follows_its_table_and_its_seed(command):
     log = table(io.StringIO(first))
     assert first == again != other and Path("s.png").exists()
     assert (list(log.u1), list(log.f1), log.level_true[0]) == ([1, 2, 3], [0.5] * 3, 7)
+
+
+def test_simulate_takes_a_delta(command):
+    Path("d.toml").write_text("[system]\nA = 0.5\n[uncertainty]\nMx = 1\nNA = 0.25\n[simulation]\nx0 = 4\ndelta = 1\n")
+    assert list(table(io.StringIO(command("simulate d.toml --steps 3").out)).x1) == [4, 3, 2.25]
 
 
 def test_tune(command):

@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from lmiobs import InputError, LmiobsWarning, System, read_log
 from lmiobs.files.logs.reader import LogReader
 from lmiobs.files.logs.request import Request
+from lmiobs.files.tables.cells import format_names
 
 from .plants import data_file
 
@@ -126,6 +127,7 @@ def test_names_in_a_code_page(read, encoding, name):
         ("", "empty"),
         ("heat_in,Temp\n", "no rows"),
         ("heat_in,Tmep\n1,2\n", "no column 'Temp'.*Did you mean 'Tmep'"),
+        ("a b\n1 2\n", "no column 'heat_in'"),
         ("a,b\n1,2\n", "no column 'heat_in'"),
         ("heat_in,Temp,Temp\n1,2,3\n", "both fit 'Temp'"),
         ("heat_in,Temp (C),Temp (F)\n1,2,3\n", "both fit 'Temp'"),
@@ -191,6 +193,14 @@ def test_a_time_called_t_is_not_a_temperature_called_T(read):
     with pytest.raises(InputError, match="no column 'T'"):
         read("t,other\n0,5\n", System(0.5, outputs=["T"]))
     assert read("time,t\n0,5\n", System(0.5, outputs=["T"])).y == [[5]]
+
+
+@pytest.mark.parametrize("name", ["time", "%O2", "-dp", "a (b)", 'say "x", y'])
+def test_names_that_look_like_something_else(read, name):
+    system = System(0.5, outputs=[name])
+    assert read(format_names([name, "timestamp"]) + b"7,0\n", system).y == [[7]]
+    with pytest.raises(InputError, match="no column"):
+        read("other,timestamp\n7,0\n", system)
 
 
 def test_a_measured_state_is_not_its_own_truth(read):

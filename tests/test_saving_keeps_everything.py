@@ -62,11 +62,13 @@ def test_the_plants_of_single_samples_survive(tmp_path, suffix):
     assert_array_equal(steps(load(tmp_path / f"e{suffix}"), range(9)), steps(original, range(9)))
 
 
+@pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("suffix", SUFFIXES)
 @pytest.mark.parametrize("name", DESIGNS)
 def test_files_of_format_1_still_load(name, suffix):
     expected = json.loads((FIXTURES / "expected.json").read_text())[name]
-    assert_allclose(steps(load(FIXTURES / f"{name}{suffix}"), range(14, 30))[[0, -1]], expected, rtol=1e-6, atol=1e-8)
+    tolerance = 1e-4 if name == "robust_exact" else 1e-8  # that one solves an SDP at each step
+    assert_allclose(steps(load(FIXTURES / f"{name}{suffix}"), range(14, 30))[[0, -1]], expected, atol=tolerance)
 
 
 @pytest.mark.parametrize("suffix", [*SUFFIXES, ""])

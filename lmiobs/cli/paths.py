@@ -7,6 +7,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, BinaryIO
 
+from ..design.progress import showing_progress
 from ..errors import InputError
 from ..files.access import open_binary, writing
 from ..files.design_file import read_design
@@ -19,10 +20,13 @@ STANDARD = Path("-")  # standard input or output
 
 def open_source(path: Path) -> tuple[Callable[[], Estimator], list[Path]]:
     """What gives the estimator of a design file or a saved one, and the files that it comes from."""
-    if path.suffix.lower() != ".toml":
-        return lambda: load(path), [path]
-    design = read_design(path)
-    return design.estimator, design.sources
+    design = read_design(path) if path.suffix.lower() == ".toml" else None
+
+    def make() -> Estimator:
+        with showing_progress(f"Building the estimator of {path.name}"):
+            return design.estimator() if design else load(path)
+
+    return make, design.sources if design else [path]
 
 
 def require_free(outputs: Iterable[Path | None], inputs: Iterable[Path]) -> None:

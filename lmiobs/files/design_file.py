@@ -67,7 +67,7 @@ def read_design(path: Path) -> Design:
                 models["uncertainty"]._factors(system)
         if "estimator" in tables:
             _check_settings(tables["estimator"], models)
-        _require_keys(simulation := tables.get("simulation", {}), "simulation", ("x0", "u", "f"))
+        _require_keys(simulation := tables.get("simulation", {}), "simulation", ("x0", "u", "f", "delta"))
     return Design(path, system, models, tables.get("estimator"), simulation, [path, *sources])
 
 

@@ -10,7 +10,7 @@ from ..errors import InputError, warn
 from ..model.system import System
 from ..runtime.estimator import Estimator
 from ..runtime.observer import Observer
-from .access import parsing
+from .access import naming, parsing
 from .formats.npz import leaves
 from .kinds import KINDS, MODELS
 from .records import join, split
@@ -54,10 +54,8 @@ def from_tree(tree: Any) -> Estimator:
         if version != VERSION:
             raise ValueError(f"there is no format version {version:g}")
         record = join(tree, json.loads(join(tree.get("layout"), "text", "/layout")))
-        try:
+        with naming("The file is damaged"):
             estimator = _rebuilt(record)
-        except InputError as error:
-            raise error if "damaged" in str(error) else ValueError(error) from None
         if _checksum(split(record)[0]) != tree.get("checksum"):
             warn("The saved estimator has been edited or damaged, so its parts may disagree. Design it again.")
     return estimator

@@ -10,7 +10,7 @@ from ..errors import InputError
 from ..limits import require_memory
 from ..model.checks import as_count, as_floats, as_vector
 from ..model.simulation import Simulation
-from ..model.system import as_discrete
+from ..model.system import System, as_discrete
 from .design_file import Design
 
 _STEPS = 200
@@ -19,9 +19,11 @@ _HOLD = 25  # samples for which a random input keeps its value
 
 def simulate_design(design: Design, steps: int | None, seed: int) -> Simulation:
     """A trajectory with the design's noise. Inputs left unstated are random steps, unless the plant ties them."""
-    system, rng = as_discrete(design.system), np.random.default_rng(as_count(seed, "The seed"))
+    system, rng = _true_plant(design), np.random.default_rng(as_count(seed, "The seed"))
     centres = {"f": np.zeros(len(system.unknowns)), "u": system.operating_point["u"]}
-    stated = {name: _rows(value, name, len(centres[name])) for name, value in design.simulation.items() if name != "x0"}
+    stated = {
+        name: _rows(value, name, len(centres[name])) for name, value in design.simulation.items() if name in centres
+    }
     if steps is None:
         steps = min((len(rows) for rows in stated.values() if len(rows) > 1), default=_STEPS)
     sizes = 1 + sum(map(len, centres.values()))
@@ -43,6 +45,15 @@ def simulate_design(design: Design, steps: int | None, seed: int) -> Simulation:
             return system.simulate(**(drawn | given | common))
         del drawn[next(iter(drawn))]
     return system.simulate(**(given | common))
+
+
+def _true_plant(design: Design) -> System:
+    system = as_discrete(design.system)
+    if "delta" not in design.simulation:
+        return system
+    if "uncertainty" not in design.models:
+        raise InputError("[simulation] has delta, which needs a table [uncertainty].")
+    return system.perturbed(design.models["uncertainty"], design.simulation["delta"])
 
 
 def _rows(value: Any, name: str, width: int) -> Array:

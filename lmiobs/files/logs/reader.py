@@ -13,7 +13,7 @@ from ..access import PathLike, as_path, naming, open_binary
 from ..tables.lines import Lines, read_lines
 from ..tables.numbers import Column, NumberReader
 from .clock import Clock, carried
-from .heading import find_table
+from .preamble import find_table
 from .request import SECONDS_PER, TIME, Request
 from .resampling import Resampler
 from .rows import RowCutter

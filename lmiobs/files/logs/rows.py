@@ -6,7 +6,7 @@ from ...errors import InputError
 from ..tables.cells import is_remark, split, trimmed
 from ..tables.lines import Lines
 from ..tables.numbers import Column
-from .heading import Layout
+from .layout import Layout
 from .request import Request
 
 _SUMMARIES = frozenset(("total", "totals", "grand total", "sum", "mean", "average"))
