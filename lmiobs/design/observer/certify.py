@@ -28,7 +28,7 @@ def certified(task: Task, gain: Gain, *, least_variance: bool = False) -> Observ
     try:
         with np.errstate(all="ignore"):
             return _certified(task, gain, least_variance or (task.request.norm == "h2" and not task.has_delays))
-    except (np.linalg.LinAlgError, StopIteration):
+    except np.linalg.LinAlgError:
         return None
 
 
@@ -83,8 +83,9 @@ def _decays(task: Task, gain: Gain) -> Iterator[tuple[float, Lyapunov]]:
 
 
 def _preferred(found: Iterator[tuple[float, Lyapunov]]) -> tuple[float, Lyapunov]:
-    """The first proof that needs no basis, or else the first; `StopIteration` if there is none."""
-    first = next(found)
+    """The first proof that needs no basis, or else the first; `LinAlgError` if there is none."""
+    if (first := next(found, None)) is None:
+        raise np.linalg.LinAlgError
     return first if plain(first[1]) else next((other for other in found if plain(other[1])), first)
 
 

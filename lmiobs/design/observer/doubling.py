@@ -11,7 +11,7 @@ import numpy as np
 
 from ...arrays import Array
 from ...runtime.observer.error import ErrorModel
-from .models import closed, divided, h2_norm, in_coordinates, inverse, is_definite, slowed
+from .models import TINY, closed, divided, h2_norm, in_coordinates, inverse, is_definite, slowed
 from .task import Gain
 
 Found = TypeVar("Found")
@@ -27,10 +27,13 @@ def h2_gain(model: ErrorModel, L: Array | None = None) -> Gain | None:
     return _solve(model, np.diag(np.linalg.norm(model.B, axis=1)) if L is None else L, np.inf)
 
 
-def hinf_gain(model: ErrorModel, kalman: Gain, at_least: float = 0.0) -> tuple[Gain, float] | None:
-    """The gains with the least H∞ norm, and a bound on it for which `P = inv(L L')` has a margin."""
+def hinf_gain(model: ErrorModel, kalman: Gain, at_least: float = TINY, slack: float = 1e-3) -> tuple[Gain, float] | None:
+    """The gains with the least H∞ norm, and a bound on it for which `P = inv(L L')` has a margin.
+
+    The margin costs the bound about the share `slack`. The search starts from an H2 norm of `at_least` that size.
+    """
     loop = _loop(model, kalman)
-    share = 1e-3 * (1 - np.abs(np.linalg.eigvals(loop.A)).max(initial=0))
+    share = slack * (1 - np.abs(np.linalg.eigvals(loop.A)).max(initial=0))
     target, start = slowed(model, share), kalman.L
 
     def attempt(gamma: float) -> Gain | None:
@@ -41,7 +44,10 @@ def hinf_gain(model: ErrorModel, kalman: Gain, at_least: float = 0.0) -> tuple[G
         start = gain.L
         return gain
 
-    low = max(h2_norm(loop), at_least) / np.sqrt(len(model.T))  # since no filter has a smaller H2 norm
+    try:  # no filter has a smaller H2 norm, which bounds the H∞ norm from below
+        low = max(h2_norm(loop), at_least) / np.sqrt(len(model.T))
+    except np.linalg.LinAlgError:
+        return None
     for high in low * 4.0 ** np.arange(1, 16):
         if (gain := attempt(high)) is not None:
             return least(attempt, max(low, high / 4), high, gain, lambda _: _GAMMA_TOLERANCE)

@@ -4,9 +4,10 @@ import numpy as np
 import scipy.linalg
 
 from ...arrays import Array
-from ...runtime.observer.error import ErrorModel
+from ...runtime.observer.error import ErrorModel, padded
 from ..riccati import steady_root
 
+TINY = 1e-100  # stands for the norm where no noise reaches the error
 _DUST = 1e-13  # a noise this far below the largest is what rounding left of none
 
 
@@ -36,7 +37,7 @@ def lower_factor(root: Array) -> Array:
 
 def closed(model: ErrorModel, K: Array) -> ErrorModel:
     """The model with the gain applied, and no innovation left. `K` may leave out the rows that only gather."""
-    K = np.pad(K, ((0, len(model.A) - len(K)), (0, 0)))
+    K = padded(K, model)
     return model._replace(A=model.A - K @ model.C, B=model.B - K @ model.D, C=model.C[:0], D=model.D[:0])
 
 

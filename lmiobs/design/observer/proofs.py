@@ -6,30 +6,32 @@ import numpy as np
 import scipy.linalg
 
 from ...arrays import Array
-from ...runtime.observer.error import ErrorModel
+from ...runtime.observer.error import ErrorModel, padded
 from ...runtime.observer.lyapunov import Lyapunov, h2_bound, margin
+from ..riccati import steady_root
 from .doubling import h2_gain, hinf_gain
-from .models import closed, gramian_root, h2_norm, in_coordinates, inverse, lower_factor, with_noise
+from .models import TINY, closed, gramian_root, h2_norm, in_coordinates, inverse, lower_factor, with_noise
 from .region import Disc
 from .weighted import weighted_h2_proof
 
 _PLAIN = 1e5  # the largest condition number of a basis, units apart, that is folded into P
-_SLACK = 1e-3  # the share of a bound that pays for a margin
+_SLACKS = (1e-3, 1e-2, 1e-1, 0.5)  # shares of a bound that pay for a margin; the least that outweighs rounding is used
 
 
 def disc_proofs(model: ErrorModel, K: Array, L: Array, disc: Disc) -> Iterator[Lyapunov]:
-    """Without delays, solutions of the Stein equation: in the scaled coordinates, and then in those of `L`."""
-    for coordinates in (np.eye(len(L)), L):
-        F = in_coordinates(closed(model.in_disc(*disc), K), coordinates).A
+    """Without delays, solutions of the Stein equation: in the scaled coordinates, in `L`'s, and in the last one's."""
+    model, trials = model.in_disc(*disc), [np.eye(len(L)), L]
+    for turn, coordinates in enumerate(trials):
+        F = in_coordinates(closed(model, K), coordinates).A
         radius = np.abs(np.linalg.eigvals(F)).max(initial=0)
         for share in (0.5, 0.05) if radius < 1 else ():
-            try:
-                root = gramian_root(F.T / (1 - share * (1 - radius)), np.eye(len(F)))
-            except np.linalg.LinAlgError:
+            if (root := steady_root(F.T / (1 - share * (1 - radius)), np.eye(len(F)))) is None:
                 continue
             proof = _of_factor(lower_factor(root) @ inverse(coordinates))
-            if margin(model.in_disc(*disc), K, proof) > 0:
+            if margin(model, K, proof) > 0:
                 yield proof
+            elif turn == 1:
+                trials.append(inverse(proof.basis))
 
 
 def norm_proof(model: ErrorModel, K: Array, norm: str, known: Lyapunov) -> tuple[Lyapunov, float]:
@@ -40,18 +42,31 @@ def norm_proof(model: ErrorModel, K: Array, norm: str, known: Lyapunov) -> tuple
         return min((_rescaled(model, loop, K, norm, shape) for shape in shapes), key=lambda found: found[1])
     L = scipy.linalg.block_diag(inverse(known.basis), np.eye(len(model.A) - len(known.basis)))
     loop = in_coordinates(closed(model, K), L)
-    size = max(h2_norm(loop), 1e-9 * float(np.linalg.norm(loop.T) * np.linalg.norm(loop.B)), 1e-100)
-    if norm == "hinf":
-        unit = h2_norm(loop._replace(B=np.eye(len(L)), S=loop.S[:, :0]))
-        loop = with_noise(loop, _SLACK * size / (unit or 1.0))
-        if (found := (kalman := h2_gain(loop)) and hinf_gain(loop, kalman, size)) is None:
-            raise np.linalg.LinAlgError
-        return _of_factor(inverse(L @ found[0].L)), found[1]
-    F = loop.A / (1 - _SLACK * (1 - np.abs(np.linalg.eigvals(loop.A)).max(initial=0)))
-    extra = np.sqrt(_SLACK) * size / (np.linalg.norm(gramian_root(F, loop.B)) or 1.0)
-    root = gramian_root(F.T, np.hstack([(1 + _SLACK) * loop.T.T, extra * np.eye(len(F))]))
-    proof = _of_factor(lower_factor(root) @ inverse(L))
-    return proof, _h2_bound(model, K, proof)
+    size = max(h2_norm(loop), 1e-9 * float(np.linalg.norm(loop.T) * np.linalg.norm(loop.B)), TINY)
+    K = padded(K, model)
+    for slack in _SLACKS:
+        U, bound = _hinf_factor(loop, size, slack) if norm == "hinf" else (_h2_factor(loop, size, slack), None)
+        proof = _of_factor(U @ inverse(L))
+        if margin(model, K, proof, norm, bound := bound or _h2_bound(model, K, proof)) > 0:
+            return proof, bound
+    raise np.linalg.LinAlgError
+
+
+def _h2_factor(loop: ErrorModel, size: float, slack: float) -> Array:
+    """`U`, where `U'U` is a little more than the observability Gramian of a closed model whose norm has that `size`."""
+    F = loop.A / (1 - slack * (1 - np.abs(np.linalg.eigvals(loop.A)).max(initial=0)))
+    spread = np.linalg.norm(gramian_root(F, loop.B))
+    extra = np.sqrt(slack) * (size / spread if spread else np.linalg.norm(loop.T) or 1.0)
+    return lower_factor(gramian_root(F.T, np.hstack([(1 + slack) * loop.T.T, extra * np.eye(len(F))])))
+
+
+def _hinf_factor(loop: ErrorModel, size: float, slack: float) -> tuple[Array, float]:
+    """`U` and the bound, from the Riccati equation of the bounded real lemma, with a little noise on every state."""
+    unit = h2_norm(loop._replace(B=np.eye(len(loop.A)), S=loop.S[:, :0]))
+    loop = with_noise(loop, slack * size / (unit or 1.0))
+    if (start := h2_gain(loop)) is None or (found := hinf_gain(loop, start, size, slack)) is None:
+        raise np.linalg.LinAlgError
+    return inverse(found[0].L), found[1]
 
 
 def plain(proof: Lyapunov) -> Lyapunov | None:
@@ -70,7 +85,7 @@ def _of_factor(U: Array) -> Lyapunov:
 
 
 def _h2_bound(model: ErrorModel, K: Array, proof: Lyapunov) -> float:
-    return max((1 + 1e-5) * h2_bound(model, np.pad(K, ((0, len(model.A) - len(K)), (0, 0))), proof), 1e-100)
+    return max((1 + 1e-5) * h2_bound(model, K, proof), TINY)
 
 
 def _rescaled(model: ErrorModel, loop: ErrorModel, K: Array, norm: str, proof: Lyapunov) -> tuple[Lyapunov, float]:
@@ -86,8 +101,8 @@ def _rescaled(model: ErrorModel, loop: ErrorModel, K: Array, norm: str, proof: L
         room = np.eye(state.shape[1]) - state.T @ state
         if not (least := np.linalg.eigvalsh(room)[0]) > 0:
             return np.inf
-        root = np.linalg.cholesky(room - _SLACK * least * np.eye(len(room)))
-        return max((1 + _SLACK) * float(np.linalg.norm(output @ inverse(root).T, 2)), 1e-100)
+        root = np.linalg.cholesky(room - _SLACKS[0] * least * np.eye(len(room)))
+        return max((1 + _SLACKS[0]) * float(np.linalg.norm(output @ inverse(root).T, 2)), TINY)
 
     def times(scale: float) -> Lyapunov:
         return Lyapunov(scale**2 * proof.P, scale**2 * proof.Q, proof.basis)

@@ -5,7 +5,7 @@ from contextlib import suppress
 
 import numpy as np
 
-from ...errors import InputError, SolverError
+from ...errors import InputError, SolverError, warn
 from ...limits import require_memory
 from ...runtime.observer import Observer
 from ..progress import report
@@ -67,6 +67,8 @@ def _observer(task: Task, solver: str | None) -> Observer:
                 break
             if observer := certified(task, gain):
                 return observer
+        else:
+            warn(f"The best {norm} gain could not be verified. The bound holds, but a better gain may exist.")
     found = [observer for gain in compromises(task) if (observer := certified(task, gain))]
     if not found and (moderate := _first(task, placed_gains(task))):
         found.append(moderate)

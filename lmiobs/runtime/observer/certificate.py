@@ -7,7 +7,7 @@ import numpy as np
 
 from ...arrays import Array
 from .agreement import follows_from_plant, runs_its_gain
-from .error import error_model, pole_model
+from .error import error_model, padded, pole_model
 from .lyapunov import Lyapunov, margin
 from .plain import read_array
 from .poles import damping_ratios, spiral_rate
@@ -105,8 +105,7 @@ class ObserverCertificate(Certificate):
             if self.bound is None or self.objective not in ("h2", "hinf") or not self.norm or self.noise_root is None:
                 return -np.inf
             model = error_model(form, self.noise_root)
-            padded = np.pad(K, ((0, len(model.A) - len(K)), (0, 0)))
-            margins.append(margin(model, padded, self.norm, self.objective, self.bound))
+            margins.append(margin(model, padded(K, model), self.norm, self.objective, self.bound))
         return min(margins) if all(radius > 0 for _, radius, _ in discs) else -np.inf
 
     def _is_damped(self) -> bool:

@@ -30,6 +30,11 @@ class ErrorModel(NamedTuple):
             return self._replace(A=(self.A - centre * np.eye(*self.A.shape)) * weights, C=self.C * weights)
 
 
+def padded(K: Array, model: ErrorModel) -> Array:
+    """`K` with zero rows for the states of `model` that only gather."""
+    return np.pad(K, ((0, len(model.A) - len(K)), (0, 0)))
+
+
 def pole_model(form: ExplicitForm) -> ErrorModel:
     """The model without noise or output, which is all that the poles depend on."""
     lags = [lag for lag in form.A if lag == 0 or form.A[lag].any() or form.C[lag].any() or form.x.s[lag].any()]
