@@ -5,7 +5,8 @@ it bounds the covariance of the state, and with `y` too that of the error.
 """
 
 import warnings
-from itertools import product
+from collections.abc import Callable
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -16,8 +17,10 @@ from ...runtime.robust.explicit import UncertainPlant
 
 _FLOOR = 1e-12  # a variance that every scaled state and output is given, so that no covariance is singular
 _RESIDUAL = 1e-7
-_RAISES = 24
-_MOVES = 300
+_HIGHEST = 40.0  # the base-2 exponent of a multiplier
+_WORTHWHILE = 1e-6
+
+Trial = tuple[float, tuple[float, ...]]  # a variance, and the exponents that give it
 
 
 class Covariances(NamedTuple):
@@ -32,7 +35,7 @@ class Covariances(NamedTuple):
 def covariances_for(
     plant: UncertainPlant, mu: Array, spare: Covariances | None = None, share: float = 0.0
 ) -> Covariances | None:
-    """The bounds for a scaled plant, or None if `mu` gives none. A `share` of `spare`, added as noise, leaves a margin."""
+    """Those of a scaled plant, or None if `mu` gives none. A `share` of `spare`, added as noise, leaves a margin."""
     A, B, C, D, N, J, _, _ = plant.weighted(mu)
     on_error, on_state, on_outputs = np.full(len(A), _FLOOR), np.full(len(A), _FLOOR), np.full(len(C), _FLOOR)
     if spare is not None:
@@ -47,33 +50,40 @@ def covariances_for(
 
 
 def best_multipliers(plant: UncertainPlant, weights: Array, finest: float) -> Array | None:
-    """The multipliers of least weighted error variance, to a factor of `2 ** finest`, by a pattern search.
+    """The multipliers of least weighted error variance, to a factor of `2 ** finest`.
 
-    Large ones drown the noise, so they are feasible for any robustly stable plant, the output's above the state's.
+    The variance is convex in their reciprocals, so one search along a line, inside another, finds its minimum.
     """
 
-    def cost(exponents: Array) -> float:
-        bounds = covariances_for(plant, 2**exponents)
-        return np.inf if bounds is None else float(weights @ np.diag(bounds.error))
+    def cost(*exponents: float) -> float:
+        found = covariances_for(plant, np.exp2(exponents))
+        return np.inf if found is None else float(weights @ np.diag(found.error))
 
-    starts = (2.0 * raises * np.arange(1, plant.blocks + 1) for raises in range(_RAISES))
-    best, least = next(((start, value) for start in starts if np.isfinite(value := cost(start))), (None, np.inf))
-    if best is None:
-        return None
-    step, moves = 2.0, [np.array(move) for move in product((-1, 1, 0), repeat=plant.blocks) if any(move)]
-    for _ in range(_MOVES):
-        if step < finest:
-            break
-        trials = ((move, cost(best + step * move)) for move in moves)
-        if found := next(((move, value) for move, value in trials if value < least * (1 - 1e-6)), None):
-            best, least = best + step * found[0], found[1]
-        else:
-            step /= 2
-    return 2**best
+    def best_after(*fixed: float) -> Trial:
+        if len(fixed) == plant.blocks:
+            return cost(*fixed), fixed
+        if fixed and np.isinf(cost(*fixed, _HIGHEST)):
+            return np.inf, fixed
+        return _least(lambda exponent: best_after(*fixed, exponent), finest)
+
+    variance, exponents = best_after()
+    return np.exp2(exponents) if np.isfinite(variance) else None
+
+
+def _least(cost: Callable[[float], Trial], finest: float) -> Trial:
+    """The least value of a `cost` with one valley, which is finite for exponents so large that they drown the noise."""
+    cost, best, step = cache(cost), 0.0, 2.0
+    while np.isinf(cost(best)[0]) and best < _HIGHEST:
+        best += step
+    while step >= finest:
+        trials = (trial for trial in (best - step, best + step) if abs(trial) <= _HIGHEST)
+        better = next((trial for trial in trials if cost(trial)[0] < cost(best)[0] * (1 - _WORTHWHILE)), None)
+        best, step = (best, step / 2) if better is None else (better, step)
+    return cost(best)
 
 
 def _riccati(A: Array, B: Array, H: Array, D: Array, on_states: Array, on_rows: Array) -> tuple[Array, Array] | None:
-    """The positive definite `P` and the gain for the outputs `H x + D ω`, with further variances; None if there is none."""
+    """The positive definite `P` and the gain for the outputs `H x + D ω`, with further variances; or None."""
     H, D, on_rows = np.pad(H, ((0, 1), (0, 0))), np.pad(D, ((0, 1), (0, 0))), np.r_[on_rows, 1]  # SciPy needs a row
     Q, R, S = B @ B.T + np.diag(on_states), D @ D.T + np.diag(on_rows), B @ D.T
     with warnings.catch_warnings(), np.errstate(all="ignore"):

@@ -52,7 +52,7 @@ def fit_worst_case(
         min over x, x⁺   max over Δ, Δ'   ‖x - x̂‖²/P + ‖(E + δE) x⁺ - (A + δA) x - B u‖²/Q + ‖y - (C + δC) x - D u‖²/R
 
     `Q` and `R` are the covariances as they reach the two equations. `P` may be singular, or have inf on its diagonal.
-    NaN in `y` is a missing output. The answer is checked by evaluating the cost at the worst `Δ`, against a lower bound.
+    NaN in `y` is a missing output. The answer is checked by its cost at the worst `Δ`, against a lower bound.
     """
     system, factors, fit = _stated(system, noise, uncertainty, x, P, y, u)
     solution = Program(len(system.states), factors).solve(fit)

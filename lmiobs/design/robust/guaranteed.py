@@ -1,7 +1,7 @@
 """The fixed-gain predictor whose RMS error has the least bound that holds for every `Δ`."""
 
-from contextlib import suppress
-from typing import NamedTuple
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.linalg
@@ -25,8 +25,9 @@ from .covariances import Covariances, best_multipliers, covariances_for
 from .stability import require_explicit, require_robustly_stable
 
 _MOST_LMI_STATES = 12  # for a larger plant a finer search gives the multipliers, in a fraction of the time
-_COARSE, _FINE = 1.0, 1e-3
-_SHARES = 10.0 ** np.arange(-8, -1)  # of each variance, given up for a margin
+_COARSE, _FINE = 1.0, 5e-3
+_RAISES = 10.0 ** np.arange(-4, 1.1, 0.5)  # of the multipliers
+_SHARES = (1e-8, 1e-10, 1e-6, 1e-4, 1e-2)  # of each variance, given up for a margin
 _LEAST_DEVIATION = 1e-6  # beside the largest, in a scaled plant
 
 
@@ -46,41 +47,55 @@ def design_guaranteed(system: System, noise: Noise, uncertainty: Uncertainty, x0
     plant = uncertain_plant(system, root, uncertainty._factors(system))
     require_robustly_stable(plant.in_units(scales.states, scales.outputs))
     scaled = _scaled(plant, scales.states)
-    plant, weights = scaled.plant, scaled.states**2
 
     def certified(mu: Array | None) -> Observer | None:
-        """The best `mu` may lie on the edge of what is feasible, so step back from it until there is a margin."""
-        for share in _SHARES if mu is not None else ():
-            raised = mu * (1 + np.sqrt(share))
-            if (spare := covariances_for(plant, raised)) and (found := covariances_for(plant, raised, spare, share)):
-                observer = _predictor(system, scaled, found, x0)
-                if _certify(observer, scaled, found, raised, root, uncertainty):
-                    return observer
+        for raised, found in () if mu is None else _with_margins(scaled.plant, mu):
+            observer = _predictor(system, scaled, found, x0)
+            if _certify(observer, scaled, found, raised, root, uncertainty):
+                return observer
         return None
 
     with showing_progress("Designing"):
-        if plant.blocks and len(plant.A) <= _MOST_LMI_STATES:
-            start = best_multipliers(plant, weights, _COARSE)
-            if start is not None and (near := covariances_for(plant, start)):
-                lmi = CostLMI(plant.weighted(start), near, weights)
+        observer = _by_lmi(scaled, certified) or certified(best_multipliers(scaled.plant, scaled.states**2, _FINE))
+    if observer is None:
+        raise SolverError(
+            "No guaranteed-cost predictor passed verification. The plant may be only just robustly stable; "
+            'reduce the uncertainty, or use method="recursive".'
+        )
+    return observer
 
-                def improved() -> Observer | None:
-                    observer = certified(start * lmi.multipliers())
-                    bound = getattr(observer and observer.certificate, "bound", np.inf)
-                    return observer if bound**2 <= 1.01 * weights @ np.diag(near.error) else None
 
-                with suppress(SolverError):
-                    return solve_verified(lmi.problem, improved, "the guaranteed-cost LMI", ["CLARABEL"])
-        if observer := certified(best_multipliers(plant, weights, _FINE)):
-            return observer
-    raise SolverError(
-        "No guaranteed-cost predictor passed verification. The plant may be only just robustly stable; "
-        'reduce the uncertainty, or use method="recursive".'
-    )
+def _by_lmi(scaled: _Scaled, certified: Callable[[Array], Observer | None]) -> Observer | None:
+    """The predictor for the LMI's multipliers, if the solver converged and beat the coarse solution."""
+    plant, weights = scaled.plant, scaled.states**2
+    if not plant.blocks or len(plant.A) > _MOST_LMI_STATES:
+        return None
+    start = best_multipliers(plant, weights, _COARSE)
+    if start is None or (near := covariances_for(plant, start)) is None:
+        return None
+    lmi, to_beat = CostLMI(plant.weighted(start), near, weights), np.sqrt(weights @ np.diag(near.error))
+
+    def improved() -> Observer | None:
+        observer: Any = certified(start * lmi.multipliers()) if lmi.problem.status == "optimal" else None
+        return observer if observer and observer.certificate.bound <= 1.001 * to_beat else None
+
+    try:
+        return solve_verified(lmi.problem, improved, "the guaranteed-cost LMI", ["CLARABEL"])
+    except SolverError:
+        return None
+
+
+def _with_margins(plant: UncertainPlant, mu: Array) -> Iterator[tuple[Array, Covariances]]:
+    """Solutions that step ever further back from `mu`, since the best may lie on the edge of what is feasible."""
+    for raised in mu * (1 + _RAISES[:, None]):
+        spare = covariances_for(plant, raised)
+        for share in _SHARES if spare else ():
+            if found := covariances_for(plant, raised, spare, share):
+                yield raised, found
 
 
 def _scaled(plant: UncertainPlant, units: Array) -> _Scaled:
-    """Each multiplier is the variance of its `q`, once the `p` before it have been added as noise of such a variance."""
+    """Each multiplier is the variance of its `q`, once any earlier `p` has been added as noise of such a variance."""
     mu = np.zeros(plant.blocks)
     for block in range(plant.blocks + 1):
         A, B, C, D, N, J, _, _ = plant.in_units(units, np.ones(len(plant.C)))

@@ -55,7 +55,7 @@ def verified(fit: Residuals, xi: Array) -> Solution | None:
 
 
 def _worst_delta(channel: Channel, r: Array, g: Array) -> tuple[Array, float]:
-    """The `Δ` whose move `d = Vh Δ g` makes `‖r + sigma d‖` largest: `d = sigma r / (1/μ - sigma²)`, of length `‖g‖`."""
+    """The `Δ` for which `d = Vh Δ g` makes `‖r + sigma d‖` largest: `d = sigma r / (1/μ - sigma²)`, of length `‖g‖`."""
     reach, pull, room = np.linalg.norm(g), channel.sigma * r, 1 - channel.sigma**2
     if reach < _EDGE**2:
         return np.zeros((len(r), len(g))), 0.0

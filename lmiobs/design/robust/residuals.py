@@ -122,7 +122,7 @@ class Equations:
 
 
 def _solutions(rows: Array, terms: Array) -> tuple[Array, bool]:
-    """`S` such that `rows @ (θ, 1) = 0` when `(θ, 1) = S (η, 1)`, and whether that is so. `terms` are the rows' sizes."""
+    """`S` such that every `S (η, 1)` is a zero of `rows`, and whether they have any. `terms` holds their sizes."""
     if not len(rows):
         return np.eye(rows.shape[1]), True
     sizes = np.linalg.norm(terms[:, :-1], axis=1, keepdims=True)

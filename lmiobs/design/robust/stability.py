@@ -47,7 +47,7 @@ def require_robustly_stable(plant: UncertainPlant) -> None:
         )
     if (peak := max(gains)) >= STABLE:
         raise InfeasibleError(
-            "The plant is not robustly stable: no one Lyapunov function holds for every Δ, since the loop through Δ has "
+            "The plant is not robustly stable: no Lyapunov function holds for every Δ, since the loop through Δ has "
             f"a gain of {peak:.4g}. A guarantee needs an uncertainty below {1 / peak:.4g} times this one. {_INSTEAD}"
         )
 

@@ -72,7 +72,7 @@ def _best_alpha(worst: Callable[[float, float], float]) -> tuple[float, float]:
 
 
 class _Judge:
-    """Measures steady predictors on a growing set of perturbed plants, by the states that the plant lets them predict."""
+    """Measures steady predictors on a growing set of perturbed plants, by the states that can be predicted."""
 
     def __init__(self, system: System, noise: Noise, factors: Factors) -> None:
         self._system, self._noise, self._factors = system, noise, factors

@@ -56,7 +56,7 @@ def require_covered(system: System, G: Array, H: Array, factors: Factors) -> Non
 
 
 def augmented(system: System, noise: Noise, factors: Factors, alpha: float) -> System:
-    """The plant for `λ = (1 + alpha) max(‖Mx' Q⁻¹ Mx‖, ‖My' R⁻¹ My‖)`. Its noise is `WHITE`; its further outputs are 0."""
+    """The plant for `λ = (1 + alpha) max(‖Mx' Q⁻¹ Mx‖, ‖My' R⁻¹ My‖)`. Its noise is `WHITE`."""
     G, H = noise_roots(system, noise)
     if not factors.certain:
         require_covered(system, G, H, factors)

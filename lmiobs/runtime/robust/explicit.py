@@ -51,7 +51,7 @@ class UncertainPlant(NamedTuple):
 
 
 def uncertain_plant(system: System, root: Array, factors: Factors) -> UncertainPlant:
-    """`system` at rest in its inputs, for the noise `(w, v) = root e`. An error in `E` feeds `p` straight back to `q`."""
+    """`system` at rest in its inputs, for the noise `(w, v) = root e`. Through `NE`, `q` depends on `p`."""
     (Mx, NA, NE, My, NC), ((a, b), (c, d)), n = factors, factors.shapes, len(system.states)
     drive = np.hstack([system.lagged.A[0], np.hstack([system.Bw, system.Bv]) @ root, Mx, np.zeros((n, c))])
     A, B = np.hsplit(solved_for_next(system, drive), [n])
