@@ -71,11 +71,11 @@ def writing_output(path: Path | None, *, live: bool = False) -> Iterator[BinaryI
             yield stream
 
 
-def require_picture(path: Path | None) -> None:
+def require_picture(path: Path | None, new_folder: Path | None = None) -> None:
     """Refuse, before any work, a plot that could not be written."""
     if path is not None:
         as_choice(path.suffix.lower(), "The suffix of a plot", (".png", ".svg", ".pdf", ".jpg", ".eps"))
-        if not path.parent.is_dir():
+        if path.parent != new_folder and not path.parent.is_dir():
             raise InputError(f"Cannot write {path}: there is no folder {path.parent}.")
 
 

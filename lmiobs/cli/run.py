@@ -42,9 +42,9 @@ def run(
     as_number(settle, "--settle")
     several = len(logs) > 1
     _require_places(logs, output, dask)
-    require_picture(plot)
-    require_picture(plot_innovations)
     folder = output if output and (several or output.is_dir()) else None
+    require_picture(plot, folder)
+    require_picture(plot_innovations, folder)
     targets = [
         (
             _estimates_path(log, folder) or output,
