@@ -23,7 +23,7 @@ def design_mhe(
     solver: str | None = None,
     varying: bool = False,
 ) -> MovingHorizonEstimator:
-    """The estimator that at time `k` finds the trajectory of least noise energy over `k - horizon .. k` within `bounds`.
+    """The estimator that finds the trajectory of least noise energy within `bounds`, over `horizon + 1` samples.
 
     Earlier samples enter through the Kalman filter's covariance, so with no bound active it is that filter. `huber` is
     the threshold, in standard deviations, past which an entry of `v` costs linearly. With `relax`, hard bounds that

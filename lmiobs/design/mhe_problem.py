@@ -94,7 +94,7 @@ class WindowProblem:
         right = x(0) @ joint.A[:, :n].T + sum(x(lag) @ matrix.T for lag, matrix in joint.delayed.items())
         right += self._unknowns[at] @ joint.A[:, n:].T + e @ (joint.noise @ N[: joint.noise.shape[1]]).T
         equations = cp.multiply(self._seen[at], x(-1) @ joint.E[:, :n].T - right) == self._drive[at]
-        robust = np.zeros(N.shape[1], bool)
+        robust: Any = np.zeros(N.shape[1], bool)
         if huber is not None:
             robust = N[len(layout.w) + np.flatnonzero(huber_variances(plant, noise))].any(axis=0)
         energy = 0 if robust.all() else cp.sum_squares(e[:, np.flatnonzero(~robust)])
@@ -134,7 +134,7 @@ class WindowProblem:
         self._drive.value, self._seen.value = drive * seen, seen
 
     def _set_bounds(self, weights: Array, room: Array | float = 0.0) -> None:
-        """Scale each hard bound by its entry of `weights`, where 0 turns any bound off, and widen each side by `room`."""
+        """Scale each hard bound by its entry of `weights`, where 0 turns any bound off; widen each side by `room`."""
         if len(self._index):
             weight = weights[self._index]
             soft = (weight > 0) & (self._softness > 0)

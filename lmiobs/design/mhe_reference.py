@@ -5,14 +5,15 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from ..arrays import Array, Indices
+from ..arrays import Array
 from ..errors import SolverError
 from ..model.noise import Prior
 from ..model.system import System
 from ..runtime.estimate import Status
-from ..runtime.mhe import Model, MovingHorizonEstimator, Online
+from ..runtime.mhe import MovingHorizonEstimator
 from ..runtime.varying import spans
-from ..runtime.window import ACTIVE, BOUNDS, COUNT, HEAD, OPEN, TIME, Window
+from ..runtime.window import ACTIVE, BOUNDS, COUNT, HEAD, OPEN, TIME, Outcome, Window
+from ..runtime.window_state import Model, Online
 from .mhe_problem import WindowProblem
 from .solvers import solve_verified, solver_name
 
@@ -32,29 +33,27 @@ class ReferenceEstimator(MovingHorizonEstimator):
         self._problems: dict[int, WindowProblem] = {}
         super().__init__(system, prior, lag, f_lag, design | {"solver": solver_name(design["solver"])})
 
-    def _solve(self, state: Online, model: Model, y: Array, u: Array, results: Array, counts: Indices) -> None:
-        from ..runtime.kernels.horizon import commit, open_window
+    def _take(self, state: Online, model: Model) -> Outcome:
+        from ..runtime.kernels.horizon import commit
 
-        window, stage = state.window, self._stage(model)
-        for k in range(len(y)):
-            window.y[:], window.u[:] = y[k], u[k]
-            status = open_window(window, *stage)
-            time, count = window.chain.clock[OPEN, [TIME, COUNT]]
-            qp = self._problem([state.models.get(t) for t in range(time - count, time - 1)] + [model])
-            self._set_data(window, qp)
-            status |= self._solve_window(window, qp)
-            state.signals = self._read(window, qp)
-            counts[k] = commit(window, status), window.active.counts[BOUNDS], qp.problem.solver_stats.num_iters or 0
-            results[k] = window.result
-            state.remember(model, 1)
+        self._open(state, model, False)
+        start = state.time + 1 - state.window.chain.clock[OPEN, COUNT]
+        qp = self._problem([state.models.get(time, self._model) for time in range(start, state.time)] + [model])
+        self._set_data(state.window, qp)
+        status = self._solve_window(state, qp)
+        state.signals = self._read(state.window, qp)
+        outcome = commit(state.handle, int(status))
+        if model.varies:
+            state.remember(model)
+        return *outcome[:3], qp.problem.solver_stats.num_iters or 0
 
     def _problem(self, models: list[Model]) -> WindowProblem:
         """The problem of a window with these models. One that has only the design's is built once."""
-        count, varies = len(models), any(models)
+        count, varies = len(models), any(model.varies for model in models)
         if not varies and count in self._problems:
             return self._problems[count]
-        systems, noises = zip(*(model or (None, None) for model in models), strict=True)
-        qp = WindowProblem(self._recursion, self._rows, self._design["huber"], spans(count, systems, noises))
+        runs = spans(count, [model.system for model in models], [model.noise for model in models])
+        qp = WindowProblem(self._recursion, self._rows, self._design["huber"], runs)
         if not varies:
             self._problems[count] = qp
         return qp
@@ -67,11 +66,11 @@ class ReferenceEstimator(MovingHorizonEstimator):
         mean = samples.arrivals[(time - count) % len(samples.arrivals)]
         qp._set_data(y, inputs, mean, records.factor[head, :, : len(mean)], records.is_free[head])
 
-    def _solve_window(self, window: Window, qp: WindowProblem) -> Status:
+    def _solve_window(self, state: Online, qp: WindowProblem) -> Status:
         """Solve `qp`. Hard bounds count as clashing only if the least violation that they allow is not zero."""
         from ..runtime.kernels.horizon import deviations
 
-        weights = qp._weights * (window.problem.price[: len(qp._weights)] > 0)
+        weights = qp._weights * (state.window.problem.price[: len(qp._weights)] > 0)
         qp._set_bounds(weights)
         try:
             self._verified(qp.problem)
@@ -80,13 +79,13 @@ class ReferenceEstimator(MovingHorizonEstimator):
             if not qp._hard.size:
                 raise
         spreads = np.zeros(len(weights))
-        deviations(window, spreads)
+        deviations(state.handle, spreads)
         qp._set_bounds(np.where((spreads > 0) & (weights > 0), 1 / np.where(spreads > 0, spreads, 1.0), weights))
         self._verified(cp.Problem(cp.Minimize(cp.sum_squares(cp.pos(qp._excess[qp._hard]))), qp._equations))
         excess = np.where(qp._softness == 0, np.maximum(qp._excess.value, 0), 0.0)
         clashing = np.flatnonzero(excess > max(_MET, 1e-4 * excess.max()))
         if clashing.size and not self._design["relax"]:
-            raise self._infeasible(window, list(zip(qp._index[clashing], qp._side[clashing], strict=True)))
+            raise self._infeasible(state, list(zip(qp._index[clashing], qp._side[clashing], strict=True)))
         units = np.where(qp._weight.value > 0, qp._weight.value, 1.0)
         for margin in _MARGINS:
             qp._set_bounds(weights, (excess + margin) / units)
@@ -124,8 +123,11 @@ class ReferenceEstimator(MovingHorizonEstimator):
     def _signals(self, state: Online) -> Array:
         return np.where(np.isnan(super()._signals(state)), np.nan, state.signals)
 
-    def _quick_step(self, window: Window) -> None:
-        return None
+    def _compile(self) -> None:
+        from ..runtime.kernels.horizon import bound, commit, deviations, trajectory
+
+        for entry, example in ((commit, 0), (deviations, np.zeros(1)), (trajectory, np.zeros((1, 1)))):
+            bound(entry, self._state.handle, example)
 
     def _pack(self, state: Online) -> dict[str, Array]:
         return super()._pack(state) | {"signals": state.signals}

@@ -94,7 +94,7 @@ class BoundRows:
     def _on_states(self, lag: int) -> Iterator[_Row]:
         at, x_op = self._layout.x(lag), self._system.operating_point["x"]
         for row in self._on("x", at, self._system.states):
-            yield row._replace(offset=row.coefficients[at] @ x_op, lag=lag)
+            yield row._replace(offset=float(row.coefficients[at] @ x_op), lag=lag)
         if self._bounds.linear is not None:
             G = as_matrix(self._bounds.linear[0], "G of linear", None, len(at), "a column per state")
             h, softness = (
@@ -107,7 +107,7 @@ class BoundRows:
 
     def _on(self, signal: str, at: Indices, names: Sequence[str]) -> Iterator[_Row]:
         low, high, softness = self._limits(signal, len(at))
-        for i in np.flatnonzero(np.isfinite(low) | np.isfinite(high)):
+        for i in np.flatnonzero(np.isfinite(low) | np.isfinite(high)).tolist():
             yield _Row(names[i], self._layout.select(at[[i]])[0], low[i], high[i], 0.0, softness[i], 0)
 
     def _limits(self, signal: str, size: int) -> tuple[Array, Array, Array]:

@@ -73,7 +73,8 @@ class Estimator(ABC, Generic[State]):
         for name, model in self._pack(self._start()).items():
             try:
                 grows = model.ndim == 2 and model.shape[0] == 0 and model.shape[1] > 0
-                arrays[name] = np.array(state[name], dtype=float).reshape((-1, model.shape[1]) if grows else model.shape)
+                shape = (-1, model.shape[1]) if grows else model.shape
+                arrays[name] = np.array(state[name], dtype=float).reshape(shape)
             except (KeyError, TypeError, ValueError):
                 raise InputError(f"The state's entry {name!r} is absent or has the wrong size. {remedy}") from None
             if not np.isfinite(arrays[name]).all():

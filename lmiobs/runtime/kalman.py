@@ -87,7 +87,7 @@ class KalmanFilter(VaryingEstimator["Memory"]):
             varies = stage is not self._recursion.stage
             if varies:
                 state.clock[STEADY] = False
-            part = rows if at.stop - at.start == count else Rows(*(array[at] for array in rows))
+            part = rows if at.stop - at.start == count else Rows._make(array[at] for array in rows)
             filter_samples(stage, state, self._x_op, self._use_algebraic, y[at], u[at], part)
             if varies:
                 state.clock[STEADY] = False

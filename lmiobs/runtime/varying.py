@@ -25,7 +25,7 @@ class VaryingEstimator(Estimator[State]):
 
     def __init__(self, system: System, prior: Prior, lag: int, f_lag: int, design: dict[str, Any]) -> None:
         self._prior = prior
-        self._design = design | {"x0": prior.x0, "P0": None if prior.assumed else prior.P0}
+        self._design: dict[str, Any] = design | {"x0": prior.x0, "P0": None if prior.assumed else prior.P0}
         super().__init__(system, lag, f_lag)
 
     @abstractmethod

@@ -1,8 +1,8 @@
 """The arrays in which a moving-horizon estimator keeps its window and solves it.
 
 The window's unconstrained solution is the Kalman smoother's. Its *vector* lists the bounded quantities, and then what a
-step needs: `x[k - lag]`, `f[k - f_lag]` and the next `z`. With `c` the smoother's vector and `M` its posterior covariance
-with the bounded quantities, the constrained vector is `c - M λ`, for the multipliers `λ` of the active bounds.
+step needs: `x[k - lag]`, `f[k - f_lag]` and the next `z`. With `c` the smoother's vector and `M` its posterior
+covariance with the bounded quantities, the constrained vector is `c - M λ`, for the active bounds' multipliers `λ`.
 """
 
 from typing import NamedTuple
@@ -18,7 +18,10 @@ from .stage import Records, Recursion, Scratch, Stage
 TIME, COUNT, HEAD, STREAK, CALM = range(5)
 DONE, OPEN = range(2)
 # The entries of `ActiveSet.counts`.
-ACTIVE, BOUNDS, KEPT, ITERATIONS, CLASH = range(5)
+ACTIVE, BOUNDS, KEPT, ITERATIONS, CLASH, FLAGS = range(6)
+# What a kernel may return in place of a status.
+BAD_DATA, CLASHED, RENEW = -1, -2, -3
+Outcome = tuple[int, float, int, int]  # status, violation, active bounds, iterations
 _COLUMN_NUMBERS = 2**26  # no more of `M` than this is kept
 
 
@@ -73,7 +76,6 @@ class Limits(NamedTuple):
     softness: Array
     needs: Indices
     huber: float
-    relax: bool
     offsets: Array  # the operating point of (x, f)
     box: Array  # the hard limits of (x, f)
 
@@ -118,10 +120,10 @@ class Window(NamedTuple):
     active: ActiveSet
     y: Array  # the sample that is handed in
     u: Array
-    result: Array  # (x, f) and the violation
+    result: Array  # (x, f)
 
 
-def new_window(recursion: Recursion, rows: BoundRows, shape: Shape, huber: float, relax: bool) -> Window:
+def new_window(recursion: Recursion, rows: BoundRows, shape: Shape, huber: float) -> Window:
     """An empty window. Its rings have a spare slot each, so that a step that fails has overwritten nothing."""
     system, size, width = recursion.system, recursion.layout.size, recursion.width
     slots, read = shape.horizon + 3, shape.n + shape.nf
@@ -157,10 +159,10 @@ def new_window(recursion: Recursion, rows: BoundRows, shape: Shape, huber: float
         np.zeros((3, width)),
     )
     offsets = np.concatenate([system.operating_point["x"], np.zeros(shape.nf)])
-    limits = Limits(rows.low, rows.high, rows.softness, rows.needs, huber, relax, offsets, np.array(rows.hard_box()))
+    limits = Limits(rows.low, rows.high, rows.softness, rows.needs, huber, offsets, np.array(rows.hard_box()))
     problem = Problem(*(np.zeros(length) for _ in Problem._fields))
     active = ActiveSet(
-        np.zeros(5, np.int64),
+        np.zeros(6, np.int64),
         np.zeros(capacity, np.int64),
         *(np.zeros(capacity) for _ in range(4)),
         L=np.zeros((capacity, capacity)),
@@ -168,4 +170,4 @@ def new_window(recursion: Recursion, rows: BoundRows, shape: Shape, huber: float
         kept=np.zeros((capacity, 3)),
     )  # type: ignore[misc]
     y, u = np.zeros(len(system.outputs)), np.zeros(len(system.inputs))
-    return Window(chain, samples, limits, problem, active, y, u, np.zeros(read + 1))
+    return Window(chain, samples, limits, problem, active, y, u, np.zeros(read))

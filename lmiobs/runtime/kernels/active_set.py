@@ -12,10 +12,11 @@ import numpy as np
 
 from ...arrays import Array, Indices
 from ..window import ACTIVE, BOUNDS, CLASH, COUNT, ITERATIONS, OPEN, ActiveSet, Chain, Problem
-from .compiler import inline, kernel
-from .dense import add, copy, fill, largest
+from .compiler import NO, YES, ZERO, inline, subroutine
+from .dense import largest
 from .factor import combination, factor_row, is_dependent, move, refactor, softness, solve
 from .passes import make_column
+from .vectors import add, copy, fill
 
 SOLVED, INFEASIBLE, UNSOLVED = range(3)
 _GIVE = 1e-6  # how far a relaxed bound yields in one round, beside its variance
@@ -39,7 +40,7 @@ def is_fixed(problem: Problem, row: int, variance: float) -> bool:
     return variance * problem.price[row] ** 2 <= _FIXED**2
 
 
-@kernel
+@subroutine
 def minimise(chain: Chain, problem: Problem, active: ActiveSet, huber: bool, give: float) -> int:
     """Solve the window, starting from the rows in `active`, whose columns of `M` must be at hand."""
     counts, columns, column_of, rows = active.counts, chain.columns, chain.column_of, _rows_in_use(chain)
@@ -48,7 +49,7 @@ def minimise(chain: Chain, problem: Problem, active: ActiveSet, huber: bool, giv
     if huber:
         fill(problem.level, 0.0, 0, rows)
         counts[ACTIVE] = counts[BOUNDS]
-    refactor(active, problem, columns, column_of, 0, give)
+    refactor(active, problem, columns, column_of, ZERO, give)
     entered = -1
     for _ in range(10 * rows + 50):
         for i in range(counts[ACTIVE]):
@@ -107,10 +108,10 @@ def _rounding(problem: Problem, row: int, variance: float) -> float:
 @inline
 def _most_violated(problem: Problem, rows: int) -> int:
     worst, most = -1, 0.0
-    for row in range(np.uint64(rows)):
+    for row in range(rows):
         excess = _violation(problem, row) - problem.slack[row]
         if excess > 0.0 and excess * problem.price[row] > most:
-            worst, most = np.int64(row), excess * problem.price[row]
+            worst, most = row, excess * problem.price[row]
     return worst
 
 
@@ -145,7 +146,7 @@ def _move_multipliers(problem: Problem, active: ActiveSet, step: float) -> int:
     return first
 
 
-@kernel
+@subroutine
 def _move_levels(problem: Problem, rows: int, step: float) -> tuple[float, int]:
     """Shorten the `step` to where a measurement first becomes an outlier. Returns the step, and that row or -1."""
     outlier = -1
@@ -161,7 +162,7 @@ def _move_levels(problem: Problem, rows: int, step: float) -> tuple[float, int]:
     return step, outlier
 
 
-@kernel
+@subroutine
 def _release_outlier(problem: Problem, active: ActiveSet, columns: Array, column_of: Indices) -> int:
     """Mark the outlier that is furthest inside its limit, if one is, and return its place."""
     place, most = active.counts[ACTIVE], 1e-8
@@ -175,7 +176,7 @@ def _release_outlier(problem: Problem, active: ActiveSet, columns: Array, column
     return place
 
 
-@kernel
+@subroutine
 def _enter(problem: Problem, active: ActiveSet, columns: Array, column_of: Indices, row: int, give: float) -> bool:
     """Make the violated bound `row` active, or find that it is met but for rounding. False if it cannot be met."""
     counts, column = active.counts, columns[column_of[row]]
@@ -185,7 +186,7 @@ def _enter(problem: Problem, active: ActiveSet, columns: Array, column_of: Indic
     if is_fixed(problem, row, variance):
         fill(active.work, 0.0, 0, counts[BOUNDS])
         problem.slack[row] = 2 * violation
-        rounding = 1e-9 * (largest(problem.free, 0, len(problem.free)) + 1 / problem.price[row])
+        rounding = 1e-9 * (largest(problem.free, len(problem.free)) + 1 / problem.price[row])
         return give > 0.0 or problem.softness[row] > 0.0 or violation <= rounding
     if violation <= _rounding(problem, row, variance):
         problem.slack[row] = 2 * _rounding(problem, row, variance)
@@ -238,7 +239,7 @@ def _is_optimal(problem: Problem, active: ActiveSet, columns: Array, column_of: 
     return optimal
 
 
-@kernel
+@subroutine
 def relax(chain: Chain, problem: Problem, active: ActiveSet, huber: bool) -> int:
     """Solve a window whose hard bounds clash, by the method of multipliers.
 

@@ -7,11 +7,16 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 import numba
+import numpy as np
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Sums may be reordered and fused, so that they vectorise; NaN and inf keep their meaning.
 _OPTIONS = {"fastmath": {"reassoc", "contract", "nsz"}, "error_model": "numpy", "nogil": True, "no_cfunc_wrapper": True}
+# Numba compiles a callee again for each literal that it is given; these stand in for literals.
+ZERO: Any = np.int64(0)
+YES: Any = np.True_
+NO: Any = np.False_
 
 
 def kernel(function: Function) -> Function:
@@ -23,9 +28,19 @@ def kernel(function: Function) -> Function:
     return compiled(function, _nrt=False)
 
 
+def subroutine(function: Function) -> Function:
+    """A kernel that only other kernels call. Like them, it must return no array."""
+    return compiled(function, _nrt=False, no_cpython_wrapper=True)
+
+
 def inline(function: Function) -> Function:
-    """A kernel so short that its callers should absorb it. Python cannot call it."""
+    """A subroutine so short that its callers should absorb it."""
     return compiled(function, _nrt=False, forceinline=True, no_cpython_wrapper=True)
+
+
+def view(function: Function) -> Function:
+    """A function that returns arrays. It becomes part of its caller, so that it counts references if that does."""
+    return compiled(function, inline="always")
 
 
 def compiled(function: Function, **options: Any) -> Function:

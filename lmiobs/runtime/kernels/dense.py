@@ -1,50 +1,18 @@
-"""Row operations on small dense matrices. Unsigned indices let the compiler vectorise these loops."""
+"""Operations on the rows and columns of small dense matrices."""
 
 import numpy as np
 
 from ...arrays import Array
 from .compiler import inline
+from .vectors import add, fill, rotate
 
 _TINY = 1e-150  # its square is still a normal number
 
 
 @inline
-def fill(target: Array, value: float, start: int, stop: int) -> None:
-    for i in range(np.uint64(start), np.uint64(stop)):
-        target[i] = value
-
-
-@inline
-def copy(target: Array, source: Array, start: int, stop: int) -> None:
-    for i in range(np.uint64(start), np.uint64(stop)):
-        target[i] = source[i]
-
-
-@inline
-def multiply(target: Array, factor: float, start: int, stop: int) -> None:
-    for i in range(np.uint64(start), np.uint64(stop)):
-        target[i] *= factor
-
-
-@inline
-def add(target: Array, factor: float, source: Array, start: int, stop: int) -> None:
-    """`target += factor * source` over a range."""
-    for i in range(np.uint64(start), np.uint64(stop)):
-        target[i] += factor * source[i]
-
-
-@inline
-def dot(left: Array, right: Array, start: int, stop: int) -> float:
-    total = 0.0
-    for i in range(np.uint64(start), np.uint64(stop)):
-        total += left[i] * right[i]
-    return total
-
-
-@inline
-def largest(vector: Array, start: int, stop: int) -> float:
+def largest(vector: Array, count: int) -> float:
     size = 0.0
-    for i in range(np.uint64(start), np.uint64(stop)):
+    for i in range(count):
         size = max(size, abs(vector[i]))
     return size
 
@@ -58,6 +26,12 @@ def column_norm(rows: Array, count: int, column: int) -> float:
 
 
 @inline
+def clear_column(rows: Array, count: int, column: int) -> None:
+    for i in range(count):
+        rows[i, column] = 0.0
+
+
+@inline
 def gather(rows: Array, count: int, column: int, pivot: Array, start: int, stop: int) -> None:
     """Rotate all of `column` out of `rows` and into the new row `pivot`, over the columns `start:stop`.
 
@@ -67,15 +41,14 @@ def gather(rows: Array, count: int, column: int, pivot: Array, start: int, stop:
     fill(pivot, 0.0, start, stop)
     square = length = 0.0
     for i in range(count - 1, -1, -1):
-        row = rows[i]
-        entry = row[column]
+        row = rows[np.uint64(i)]
+        entry = row[np.uint64(column)]
         if abs(entry) > _TINY:
             square += entry * entry
             longer = np.sqrt(square)
-            cosine, sine, length = length / longer, entry / longer, longer
-            for j in range(np.uint64(start), np.uint64(stop)):
-                pivot[j], row[j] = cosine * pivot[j] + sine * row[j], cosine * row[j] - sine * pivot[j]
-        row[column] = 0.0
+            rotate(pivot, row, length / longer, entry / longer, start, stop)
+            length = longer
+    clear_column(rows, count, column)
 
 
 @inline
@@ -84,6 +57,15 @@ def gram(rows: Array, count: int, first: int, product: Array) -> None:
     size = len(product)
     for i in range(size):
         fill(product[i], 0.0, 0, size)
-        for k in range(count):
-            if rows[k, first + i] != 0.0:
-                add(product[i], rows[k, first + i], rows[k, first:], 0, size)
+    for k in range(count):
+        row = rows[k, first:]
+        for i in range(size):
+            if row[i] != 0.0:
+                add(product[i], row[i], row, 0, size)
+
+
+@inline
+def blank(covariance: Array, i: int) -> None:
+    """Set a row and its column to NaN."""
+    for j in range(len(covariance)):
+        covariance[i, j] = covariance[j, i] = np.nan

@@ -8,8 +8,8 @@ import numpy as np
 
 from ...arrays import Array, Indices
 from ..window import ACTIVE, BOUNDS, ActiveSet, Problem
-from .compiler import inline, kernel
-from .dense import add, copy, dot
+from .compiler import inline, subroutine
+from .vectors import add, copy, dot
 
 _DEPENDENT = 2e-13  # a pivot below this, beside the terms that cancelled in it, is zero
 
@@ -51,7 +51,7 @@ def factor_row(active: ActiveSet, at: int, column: Array, diagonal: float) -> fl
     return diagonal
 
 
-@kernel
+@subroutine
 def combination(active: ActiveSet, columns: Array, column_of: Indices, at: int, variance: float) -> float:
     """Set `work` to the combination of the rows before `at` that comes nearest to the one factored there.
 
@@ -78,9 +78,9 @@ def move(active: ActiveSet, source: int, target: int) -> None:
     active.multipliers[target] = active.multipliers[source]
 
 
-@kernel
+@subroutine
 def refactor(active: ActiveSet, problem: Problem, columns: Array, column_of: Indices, first: int, give: float) -> None:
-    """Factor the rows from `first` on, leaving out those whose side is 0 and bounds at rest that have become dependent."""
+    """Factor the rows from `first` on. Those whose side is 0 leave, as do dependent bounds with no multiplier."""
     at, bounds = first, min(first, active.counts[BOUNDS])
     for i in range(first, active.counts[ACTIVE]):
         move(active, i, at)

@@ -8,9 +8,10 @@ from ...arrays import Array, Indices
 from ...linalg.rank import TOLERANCE
 from ..estimate import Status
 from ..stage import Records, Scratch, Stage
-from .compiler import kernel
-from .dense import column_norm, copy, gram
+from .compiler import kernel, subroutine
+from .dense import blank, clear_column, column_norm, gram
 from .recursion import constrain, contradicts, correct, drive, load, predict, same_outputs, settled, slot
+from .vectors import copy
 
 TIME, HEAD, STREAK, STEADY = range(4)  # the entries of `clock`
 _MISSING, _UNDETERMINED, _INCONSISTENT = int(Status.MISSING), int(Status.UNDETERMINED), int(Status.INCONSISTENT)
@@ -54,7 +55,8 @@ def update(stage: Stage, memory: Memory, x_op: Array, use_algebraic: bool, y: Ar
     _read(stage, record, memory, x_op, free)
     if not use_algebraic:
         for column in range(quantities, outputs):  # they have been read, and must not be corrected again
-            record.rest[:, column], scratch.free[:, column] = 0.0, 0.0
+            clear_column(record.rest, record.counts[1], column)
+            clear_column(scratch.free, free, column)
         constrain(stage, record, scratch, free, algebraic, width)
     predict(stage, record, scratch, free, size)
     clock[STREAK] = clock[STREAK] + 1 if same_outputs(before, y) else 0
@@ -62,7 +64,7 @@ def update(stage: Stage, memory: Memory, x_op: Array, use_algebraic: bool, y: Ar
     clock[HEAD] = 1 - clock[HEAD]
 
 
-@kernel
+@subroutine
 def _read(stage: Stage, record: Records, memory: Memory, x_op: Array, free: int) -> None:
     first, n = stage.columns.quantities, len(x_op)
     gram(record.rest, record.counts[1], first, memory.cov)
@@ -71,7 +73,7 @@ def _read(stage: Stage, record: Records, memory: Memory, x_op: Array, free: int)
         if free and column_norm(memory.scratch.free, free, first + i) > TOLERANCE * stage.reach[first + i]:
             memory.offsets[i] = np.nan
             if i < n:
-                memory.cov[i, :], memory.cov[:, i] = np.nan, np.nan
+                blank(memory.cov, i)
     memory.constant[0] = 0.0
     for i, scale in enumerate(stage.output_scales):
         if 0.0 < record.spreads[i] < np.inf:
@@ -87,16 +89,13 @@ def filter_samples(
     size, quantities, outputs, algebraic = stage.columns
     n, cov = len(x_op), memory.cov
     record = slot(memory.records, clock[HEAD])
-    any_exact = False
-    for exact in stage.exact:
-        any_exact |= exact
     for k in range(len(y)):
         if not (clock[STEADY] and same_outputs(record, y[k])):
             update(stage, memory, x_op, use_algebraic, y[k])
             record = slot(memory.records, clock[HEAD])
         drive(stage, memory.history, clock[TIME], y[k], u[k], values)
-        correct(stage.transition, stage.spans, record, mean, values, errors)
-        status = _INCONSISTENT if any_exact and contradicts(stage.exact, record, outputs, mean, values, errors) else 0
+        correct(stage, stage.transition, stage.spans, record, mean, values, errors, outputs)
+        status = _INCONSISTENT if contradicts(record, outputs, mean, values, errors) else 0
         copy(mean, values, 0, size)
         clock[TIME] += 1
 

@@ -1,11 +1,13 @@
 """Smoother passes over a window: its unconstrained vector, and the columns of `M`."""
 
-from ...arrays import Array
+import numpy as np
+
+from ...arrays import Array, Indices
 from ..window import COUNT, HEAD, OPEN, TIME, Chain, Samples
-from .compiler import inline, kernel
-from .dense import add, copy, dot, fill
+from .compiler import NO, YES, ZERO, inline, subroutine
 from .recursion import correct, slot
 from .smoothing import pull_back
+from .vectors import add, copy, dot, fill
 
 
 @inline
@@ -51,7 +53,7 @@ def _sweep(chain: Chain, last: int, first_noise: int, vector: Array, whole: bool
         collect(chain, sample, values, vector)
 
 
-@kernel
+@subroutine
 def unconstrained(chain: Chain, samples: Samples, vector: Array, whole: bool) -> None:
     """The Kalman smoother's `vector`. With `whole`, `chain.values` gets every quantity of every sample."""
     stage, shape, count = chain.stage, chain.shape, chain.clock[OPEN, COUNT]
@@ -63,13 +65,13 @@ def unconstrained(chain: Chain, samples: Samples, vector: Array, whole: bool) ->
         own = samples.varies[at]
         transition, spans = (samples.transitions[at], samples.spans[at]) if own else (stage.transition, stage.spans)
         copy(values, samples.drives[time], 0, transition.shape[1])
-        correct(transition, spans, slot(chain.records, at), mean, values, errors)
+        correct(stage, transition, spans, slot(chain.records, at), mean, values, errors, _stop(chain, sample, whole))
         mean, time = values, 0 if time + 1 == slots else time + 1
     copy(vector[shape.bounds + shape.n + shape.nf :], mean, 0, stage.columns.sources)
-    _sweep(chain, count - 1, 0, vector, whole)
+    _sweep(chain, count - 1, ZERO, vector, whole)
 
 
-@kernel
+@subroutine
 def respond(chain: Chain, multipliers: Array, first: int, vector: Array, whole: bool) -> None:
     """`vector = M multipliers`, where no bound before the sample `first` has a multiplier.
 
@@ -100,8 +102,8 @@ def respond(chain: Chain, multipliers: Array, first: int, vector: Array, whole: 
     _sweep(chain, count - 1, first, vector, whole)
 
 
-@kernel
-def make_column(chain: Chain, bound: int, busy: Array) -> None:
+@subroutine
+def make_column(chain: Chain, bound: int, busy: Indices) -> None:
     """Compute and keep the column of `M` for `bound`. If there is no room, drop one that is not `busy`."""
     shape, owners = chain.shape, chain.owners
     at = owners[-1]
@@ -115,12 +117,12 @@ def make_column(chain: Chain, bound: int, busy: Array) -> None:
     owners[at], chain.column_of[bound] = bound, at
     unit = chain.weights[2]
     unit[bound] = 1.0
-    respond(chain, unit, max(bound - shape.earlier, 0) // max(shape.each, 1), chain.columns[at], False)
+    respond(chain, unit, max(bound - shape.earlier, 0) // max(shape.each, 1), chain.columns[at], NO)
     unit[bound] = 0.0
 
 
 @inline
-def _among(item: int, items: Array) -> bool:
+def _among(item: int, items: Indices) -> bool:
     found = False
     for other in items:
         found |= other == item

@@ -8,11 +8,12 @@ subtracted from white ones, so covariances stay positive semidefinite and no noi
 
 import numpy as np
 
-from ...arrays import Array, Mask
+from ...arrays import Array, Indices
 from ...linalg.rank import TOLERANCE
 from ..stage import Records, Scratch, Stage
-from .compiler import inline, kernel
-from .dense import add, column_norm, copy, dot, fill, gather, largest, multiply
+from .compiler import NO, YES, ZERO, inline, subroutine, view
+from .dense import clear_column, column_norm, gather, largest
+from .vectors import add, add_rows, copy, dot, fill, scaled
 
 _ROUNDING = 2e-14  # what an exact constraint leaves of a deviation that it has removed
 _OVERFLOW = 1e120  # a deviation that has grown past this, in a long gap, is as good as infinite
@@ -20,7 +21,7 @@ _CONTRADICTION = 1e-6  # the relative residual at which a noise-free equation co
 _PENDING = -1.0  # in `spreads`
 
 
-@inline
+@view
 def slot(records: Records, i: int) -> Records:
     """The record in slot `i`."""
     return Records(
@@ -36,7 +37,7 @@ def slot(records: Records, i: int) -> Records:
     )
 
 
-@kernel
+@subroutine
 def load(stage: Stage, before: Records, record: Records, scratch: Scratch, y: Array) -> int:
     """Fill the pools from what was known `before`. Returns the number of free rows."""
     size, width = stage.transition.shape
@@ -45,7 +46,7 @@ def load(stage: Stage, before: Records, record: Records, scratch: Scratch, y: Ar
         F, row, share = before.factor[i], record.rest[i], 1.0
         fill(row, 0.0, 0, width)
         if dot(F, F, 0, size) > _OVERFLOW**2:
-            share = 1 / largest(F, 0, size)
+            share = 1 / largest(F, size)
         if before.is_free[i] or share != 1.0:
             row, free = scratch.free[free], free + 1
             fill(row, 0.0, 0, width)
@@ -59,7 +60,7 @@ def load(stage: Stage, before: Records, record: Records, scratch: Scratch, y: Ar
     for i in range(len(stage.free)):
         copy(scratch.free[free + i], stage.free[i], 0, width)
     record.counts[0], record.counts[1] = 0, size + len(stage.white)
-    fill(record.spreads, _PENDING, 0, len(stage.exact))
+    fill(record.spreads, _PENDING, 0, len(record.spreads))
     for i in range(len(y)):
         record.seen[i] = not np.isnan(y[i])
         if not record.seen[i]:
@@ -72,10 +73,11 @@ def load(stage: Stage, before: Records, record: Records, scratch: Scratch, y: Ar
     return free + len(stage.free)
 
 
-@kernel
+@subroutine
 def measure(stage: Stage, before: Records, sizes: Array) -> None:
     """The size that each column would have if nothing in it cancelled: the yardstick for calling it zero."""
     size, width = stage.transition.shape
+    fill(sizes, 0.0, 0, width)
     for j in range(size):
         variance = 0.0
         for i in range(size):
@@ -86,14 +88,13 @@ def measure(stage: Stage, before: Records, sizes: Array) -> None:
         sizes[column] = np.sqrt(sizes[column]) + column_norm(stage.white, len(stage.white), column)
 
 
-@kernel
+@subroutine
 def constrain(stage: Stage, record: Records, scratch: Scratch, free: int, start: int, stop: int) -> None:
     """Impose the constraints in the columns `start:stop`."""
     first, width = stage.columns.outputs, stage.transition.shape[1]
     for column in range(start, stop):
         if record.spreads[column - first] != _PENDING:
-            for i in range(free):
-                scratch.free[i, column] = 0.0
+            clear_column(scratch.free, free, column)
     for _ in range(free):
         column = _use_free(stage, record, scratch, free, start, stop)
         if column < 0:
@@ -109,11 +110,11 @@ def constrain(stage: Stage, record: Records, scratch: Scratch, free: int, start:
                 gather(record.rest, rows, column, gain, 0, width)
                 if gain[column] > 0.0:
                     record.spreads[column - first] = gain[column]
-                    multiply(gain, 1 / gain[column], 0, width)
+                    scaled(gain, 1 / gain[column], gain, 0, width)
                     record.pivots[count], record.counts[0] = column, count + 1
 
 
-@kernel
+@subroutine
 def _use_free(stage: Stage, record: Records, scratch: Scratch, free: int, start: int, stop: int) -> int:
     """Give a free source to the column of `start:stop` that it loads most. Returns that column, or -1."""
     width = stage.transition.shape[1]
@@ -121,8 +122,7 @@ def _use_free(stage: Stage, record: Records, scratch: Scratch, free: int, start:
     for column in range(start, stop):
         loading = column_norm(scratch.free, free, column)
         if loading <= TOLERANCE * stage.reach[column]:
-            for i in range(free):
-                scratch.free[i, column] = 0.0
+            clear_column(scratch.free, free, column)
         elif loading > 1.37 * most:  # near ties go to the first, so that the choice can settle
             best, most = column, loading
     if best < 0:
@@ -130,7 +130,7 @@ def _use_free(stage: Stage, record: Records, scratch: Scratch, free: int, start:
     count, rows = record.counts[0], record.counts[1]
     gain = record.gains[count]
     gather(scratch.free, free, best, gain, 0, width)
-    multiply(gain, 1 / gain[best], 0, width)
+    scaled(gain, 1 / gain[best], gain, 0, width)
     gain[best] = 1.0
     for i in range(rows):
         if record.rest[i, best] != 0.0:
@@ -142,14 +142,14 @@ def _use_free(stage: Stage, record: Records, scratch: Scratch, free: int, start:
     return best
 
 
-@kernel
+@subroutine
 def predict(stage: Stage, record: Records, scratch: Scratch, free: int, stop: int) -> None:
     """Give each entry of the next `z` a source, carrying the columns up to `stop` along."""
     size = len(record.is_free)
     for column in range(size):
         record.is_free[column] = False
     for _ in range(free):
-        column = _use_free(stage, record, scratch, free, 0, size)
+        column = _use_free(stage, record, scratch, free, ZERO, size)
         if column < 0:
             break
         record.is_free[column] = True
@@ -160,13 +160,12 @@ def predict(stage: Stage, record: Records, scratch: Scratch, free: int, stop: in
             continue
         floor = _ROUNDING * scratch.sizes[column]
         if floor > 0.0 and column_norm(record.rest, rows, column) <= floor:
-            for i in range(rows):
-                record.rest[i, column] = 0.0
+            clear_column(record.rest, rows, column)
         fill(record.factor[column], 0.0, 0, column)
         gather(record.rest, rows, column, record.factor[column], column, stop)
 
 
-@kernel
+@subroutine
 def drive(stage: Stage, history: Array, time: int, y: Array, u: Array, values: Array) -> None:
     """Keep `u` in the ring `history`, and set `values` to what the data add to each column."""
     width, inputs = stage.transition.shape[1], len(u)
@@ -185,23 +184,46 @@ def drive(stage: Stage, history: Array, time: int, y: Array, u: Array, values: A
 
 
 @inline
-def correct(transition: Array, spans: Array, record: Records, mean: Array, values: Array, errors: Array) -> None:
-    """Add `mean` to the driven `values`, and use the record's gains. `errors` gets what each gain corrected."""
-    width = transition.shape[1]
-    for j in range(len(transition)):
+def correct(
+    stage: Stage,
+    transition: Array,
+    spans: Indices,
+    record: Records,
+    mean: Array,
+    values: Array,
+    errors: Array,
+    stop: int,
+) -> None:
+    """Add `mean` to the driven `values`, and use the record's gains. `errors` gets what each gain corrected.
+
+    Of the quantities, only those before the column `stop` are computed.
+    """
+    (size, quantities, outputs, _), width, gains = stage.columns, transition.shape[1], record.gains
+    for j in range(stage.copies):
         add(values, mean[j], transition[j], spans[j, 0], spans[j, 1])
-    for i in range(record.counts[0]):
+    if quantities == size:
+        add_rows(values, mean, transition, stage.copies, size, 0, width)
+    else:
+        for start, end in ((0, size), (quantities, stop), (outputs, width)):
+            add_rows(values, mean, transition, stage.copies, size, start, end)
+    used = 0
+    while used < record.counts[0] and record.pivots[used] >= outputs:
+        errors[used] = error = -values[record.pivots[used]]
+        add(values, error, gains[used], outputs, width)
+        used += 1
+    add_rows(values, errors, gains, 0, used, 0, stop)
+    for i in range(used, record.counts[0]):
         errors[i] = error = -values[record.pivots[i]]
-        add(values, error, record.gains[i], 0, width)
+        add(values, error, gains[i], 0, stop)
 
 
-@kernel
-def contradicts(exact: Mask, record: Records, first: int, mean: Array, values: Array, errors: Array) -> bool:
+@inline
+def contradicts(record: Records, first: int, mean: Array, values: Array, errors: Array) -> bool:
     """Whether the corrected `values` break a noise-free constraint that had nothing left to fix."""
-    for i in range(len(exact)):
-        if exact[i] and record.spreads[i] == 0.0 and (i >= len(record.seen) or record.seen[i]):
+    for i in range(len(record.spreads)):
+        if record.spreads[i] == 0.0 and (i >= len(record.seen) or record.seen[i]):
             size = len(record.is_free)
-            scale = max(largest(mean, 0, size), largest(values, 0, size), largest(errors, 0, record.counts[0]))
+            scale = max(largest(mean, size), largest(values, size), largest(errors, record.counts[0]))
             if abs(values[first + i]) > _CONTRADICTION * scale + 1e-12:
                 return True
     return False
@@ -216,7 +238,7 @@ def same_outputs(record: Records, y: Array) -> bool:
     return same
 
 
-@kernel
+@subroutine
 def settled(stage: Stage, before: Records, after: Records, streak: int) -> bool:
     """Whether a sample left the covariance as it was, so that the next one like it can reuse its record.
 
@@ -254,10 +276,13 @@ def settled(stage: Stage, before: Records, after: Records, streak: int) -> bool:
     return True
 
 
-@kernel
+@subroutine
 def _variance(stage: Stage, record: Records, column: int) -> float:
     size, total = len(record.is_free), 0.0
     for i in range(size):
         if not record.is_free[i]:
-            total += dot(record.factor[i], stage.transition[:, column], 0, size) ** 2
+            loading = 0.0
+            for j in range(size):
+                loading += record.factor[i, j] * stage.transition[j, column]
+            total += loading**2
     return total

@@ -6,13 +6,14 @@ sources that were set aside. So a backward pass is a chain of products, with not
 
 import numpy as np
 
-from ...arrays import Array, Mask
+from ...arrays import Array, Indices, Mask
 from ...linalg.rank import TOLERANCE
 from ..estimate import Status
 from ..stage import Records, Scratch, Stage
-from .compiler import inline, kernel
-from .dense import add, copy, dot, fill, gather, gram, largest, multiply
+from .compiler import inline, kernel, subroutine
+from .dense import blank, gather, gram, largest
 from .recursion import constrain, contradicts, correct, drive, load, predict, slot
+from .vectors import add, add_rows, copy, dot, fill, scaled
 
 _MISSING, _INCONSISTENT = int(Status.MISSING), int(Status.INCONSISTENT)
 
@@ -23,7 +24,7 @@ def _arbitrary(i: int) -> float:
     return 1.0 + 0.5 * np.sin(1.0 + 2.399963 * i * i)
 
 
-@kernel
+@subroutine
 def make_record(stage: Stage, before: Records, record: Records, scratch: Scratch, y: Array) -> None:
     """Make the record of a sample with the outputs that `y` has, with all that a backward pass needs."""
     size, _, outputs, algebraic = stage.columns
@@ -46,8 +47,7 @@ def make_record(stage: Stage, before: Records, record: Records, scratch: Scratch
 def pull_back(record: Records, sources: Array, values: Array, stop: int) -> None:
     """Add to `values` what the next sample's `sources` contribute, up to the column `stop`."""
     size = len(record.is_free)
-    for j in range(size):
-        add(values, sources[j], record.factor[j], size, stop)
+    add_rows(values, sources, record.factor, 0, size, size, stop)
 
 
 @kernel
@@ -58,13 +58,13 @@ def start_probe(is_free: Mask, probe: Array) -> None:
         probe[0, size + j] = _arbitrary(j + 100) if is_free[j] else 0.0
 
 
-@kernel
+@subroutine
 def move_probe(stage: Stage, record: Records, index: int, probe: Array) -> None:
     """Take the probe back over a sample. `probe[0]` then holds its columns, with exact zeros where it does not move."""
     size, _, stop, _ = stage.columns
     moved, sources, terms = probe[0], probe[1], probe[2]
     copy(sources, moved[size:], 0, size)
-    multiply(sources, 1 / max(largest(sources, 0, size), 1e-300), 0, size)
+    scaled(sources, 1 / max(largest(sources, size), 1e-300), sources, 0, size)
     fill(moved, 0.0, size, stop)
     fill(terms, 0.0, size, stop)
     for j in range(size + 1):
@@ -82,15 +82,15 @@ def move_probe(stage: Stage, record: Records, index: int, probe: Array) -> None:
 @kernel
 def forward(
     stage: Stage, records: Records, scratch: Scratch, history: Array, mean: Array, time: int, first: int,
-    y: Array, u: Array, values: Array, status: Array,
+    y: Array, u: Array, values: Array, status: Indices,
 ) -> None:  # fmt: skip
     """Filter the samples into the slots after `first`, keeping each one's columns in `values`."""
     for k in range(len(y)):
         record, errors = slot(records, first + k + 1), scratch.errors
         make_record(stage, slot(records, first + k), record, scratch, y[k])
         drive(stage, history, time + k, y[k], u[k], values[k])
-        correct(stage.transition, stage.spans, record, mean, values[k], errors)
-        broken = contradicts(stage.exact, record, stage.columns.outputs, mean, values[k], errors)
+        correct(stage, stage.transition, stage.spans, record, mean, values[k], errors, stage.columns.outputs)
+        broken = contradicts(record, stage.columns.outputs, mean, values[k], errors)
         status[k] = (_INCONSISTENT if broken else 0) | (_MISSING if np.isnan(dot(y[k], y[k], 0, y.shape[1])) else 0)
         copy(mean, values[k], 0, len(mean))
 
@@ -124,4 +124,4 @@ def backward(
             if probe[0, quantities + i] != 0.0:
                 values[k, quantities + i] = np.nan
                 if i < cov.shape[1]:
-                    cov[k, i, :], cov[k, :, i] = np.nan, np.nan
+                    blank(cov[k], i)
