@@ -11,7 +11,7 @@ from ..model.bounds import Bounds
 from ..model.checks import as_matrix, as_vector
 from ..model.noise import Noise
 from ..model.system import System
-from .stage import Layout
+from .layout import Layout
 
 
 class ActiveBound(NamedTuple):

@@ -10,7 +10,8 @@ from ..model.noise import Noise, Prior
 from ..model.signals import as_sample
 from ..model.system import System
 from .estimate import Estimate, Status
-from .stage import Layout, Recursion
+from .layout import Layout
+from .recursion import Recursion
 from .varying import Span, VaryingEstimator, warn_if_implausible
 
 if TYPE_CHECKING:

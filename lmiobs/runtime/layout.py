@@ -1,20 +1,12 @@
 """Where each signal of a plant sits in the stacked state."""
 
 from itertools import pairwise
-from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..arrays import Array, Indices, Mask
-from ..errors import InputError
+from ..arrays import Array, Indices
 from ..limits import MAX_STACKED, require_within
-from ..linalg.rank import TOLERANCE, Ranks, svd
-from ..model.checks import as_instance
-from ..model.covariance import finite_part, square_root
-from ..model.equations import JointEquations, joint_equations
-from ..model.noise import Noise, Prior
-from ..model.system import System, as_discrete
-from ..structure.scaling import plant_scales
+from ..model.system import System
 
 
 class Layout:

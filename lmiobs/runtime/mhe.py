@@ -14,7 +14,8 @@ from ..model.system import System
 from .bound_rows import ActiveBound, BoundRows, huber_variances
 from .estimate import Estimate, Status
 from .kalman import KalmanFilter
-from .stage import Layout, Recursion
+from .layout import Layout
+from .recursion import Recursion
 from .varying import Span, VaryingEstimator
 from .window import BAD_DATA, BOUNDS, CLASH, CLASHED, COUNT, DONE, KEPT, OPEN, RENEW, Outcome, Shape, new_window
 from .window_state import Model, Online, models_from_json, models_to_json

@@ -1,13 +1,11 @@
 """Turns a plant and its noise into the stages that the compiled recursion runs."""
 
-from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from ..arrays import Array, Indices, Mask
 from ..errors import InputError
-from ..limits import MAX_STACKED, require_within
 from ..linalg.rank import TOLERANCE, Ranks, svd
 from ..model.checks import as_instance
 from ..model.covariance import finite_part, square_root

@@ -10,7 +10,8 @@ from ..limits import require_memory
 from ..model.noise import Noise, Prior
 from ..model.system import System
 from .estimate import Estimate, Status
-from .stage import Layout, Recursion
+from .layout import Layout
+from .recursion import Recursion
 from .varying import spans
 
 _BLOCK_NUMBERS = 2**22  # the records of one block take about this many numbers

@@ -10,22 +10,9 @@ on the variables of that sample, which are its columns:
 The last two groups are constraints: their values are zero.
 """
 
-from itertools import pairwise
-from typing import Any, NamedTuple
-
-import numpy as np
+from typing import NamedTuple
 
 from ..arrays import Array, Indices, Mask
-from ..errors import InputError
-from ..limits import MAX_STACKED, require_within
-from ..linalg.rank import TOLERANCE, Ranks, svd
-from ..model.checks import as_instance
-from ..model.covariance import finite_part, square_root
-from ..model.equations import JointEquations, joint_equations
-from ..model.noise import Noise, Prior
-from ..model.system import System, as_discrete
-from ..structure.scaling import plant_scales
-
 
 
 class Columns(NamedTuple):

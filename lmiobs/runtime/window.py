@@ -12,7 +12,8 @@ import numpy as np
 from ..arrays import Array, Indices, Mask
 from ..limits import require_memory
 from .bound_rows import BoundRows
-from .stage import Records, Recursion, Scratch, Stage
+from .recursion import Recursion
+from .stage import Records, Scratch, Stage
 
 # The columns of `clock`. Its row OPEN describes the window being solved, and is copied to DONE when that succeeds.
 TIME, COUNT, HEAD, STREAK, CALM = range(5)

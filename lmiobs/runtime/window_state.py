@@ -9,7 +9,8 @@ from ..arrays import Array
 from ..errors import InputError
 from ..model.noise import Noise
 from ..model.system import System
-from .stage import Recursion, Stage
+from .recursion import Recursion
+from .stage import Stage
 from .window import CALM, DONE, HEAD, KEPT, OPEN, STREAK, TIME, Outcome, Window
 
 _DAMAGED = "This state is damaged. Pass what get_state() returned for an estimator of the same design."

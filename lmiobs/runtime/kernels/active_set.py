@@ -12,7 +12,7 @@ import numpy as np
 
 from ...arrays import Array, Indices
 from ..window import ACTIVE, BOUNDS, CLASH, COUNT, ITERATIONS, OPEN, ActiveSet, Chain, Problem
-from .compiler import NO, YES, ZERO, inline, subroutine
+from .compiler import ZERO, inline, subroutine
 from .dense import largest
 from .factor import combination, factor_row, is_dependent, move, refactor, softness, solve
 from .passes import make_column

@@ -1,10 +1,8 @@
 """Smoother passes over a window: its unconstrained vector, and the columns of `M`."""
 
-import numpy as np
-
 from ...arrays import Array, Indices
 from ..window import COUNT, HEAD, OPEN, TIME, Chain, Samples
-from .compiler import NO, YES, ZERO, inline, subroutine
+from .compiler import NO, ZERO, inline, subroutine
 from .recursion import correct, slot
 from .smoothing import pull_back
 from .vectors import add, copy, dot, fill

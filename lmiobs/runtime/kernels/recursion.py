@@ -11,7 +11,7 @@ import numpy as np
 from ...arrays import Array, Indices
 from ...linalg.rank import TOLERANCE
 from ..stage import Records, Scratch, Stage
-from .compiler import NO, YES, ZERO, inline, subroutine, view
+from .compiler import ZERO, inline, subroutine, view
 from .dense import clear_column, column_norm, gather, largest
 from .vectors import add, add_rows, copy, dot, fill, scaled
 

@@ -5,7 +5,7 @@ import numpy as np
 from ...arrays import Array, Indices
 from ..stage import Stage
 from ..window import CALM, COUNT, DONE, HEAD, OPEN, STREAK, TIME, Chain, Limits, Problem, Samples
-from .compiler import NO, YES, ZERO, inline, subroutine
+from .compiler import ZERO, inline, subroutine
 from .passes import collect, slot_of
 from .recursion import drive, measure, same_outputs, settled, slot
 from .smoothing import make_record, move_probe, start_probe

@@ -10,7 +10,7 @@ from ...model.system import System, as_discrete
 from ...model.uncertainty import Uncertainty, as_factors
 from ..estimate import Estimate, Status
 from ..kalman import Predictor
-from ..stage import require_alike
+from ..recursion import require_alike
 from ..varying import Span, VaryingEstimator, warn_if_implausible
 from .augmented import WHITE, augmented, augmented_outputs
 
