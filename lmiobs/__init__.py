@@ -7,6 +7,7 @@ from .design.robust.curve import error_curve
 from .design.robust.fit import WorstCaseFit, fit_worst_case
 from .design.robust.predictor import design_robust_predictor
 from .design.steady import steady_state
+from .design.tuning import tune_noise
 from .errors import InfeasibleError, InputError, LmiobsError, LmiobsWarning, NotEstimableError, SolverError
 from .files.design_file import design_from_file
 from .files.logs.reader import read_log
@@ -62,4 +63,5 @@ __all__ = [
     "save",
     "smooth",
     "steady_state",
+    "tune_noise",
 ]
