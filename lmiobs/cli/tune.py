@@ -7,7 +7,7 @@ import numpy as np
 import typer
 
 from ..arrays import Array
-from ..design.progress import showing_progress
+from ..design.tuning import tune_noise
 from ..files.access import naming
 from ..files.design_file import read_design
 from ..files.logs.reader import LogReader
@@ -31,16 +31,13 @@ def tune(
     decimal: Decimal = None,
 ) -> None:
     """Fit the noise variances to a log by maximum likelihood, and write them as a [noise] table."""
-    from .. import tune_noise
-
     design = read_design(design_file)
     require_free([output], [*design.sources, log])
     request = Request(as_discrete(design.system), column_mapping(column), resample, check_time, time_unit, decimal)
     with naming(log), reading_log(log) as stream:
         data = LogReader(stream, request).whole()
     with writing_output(output) as stream:
-        with showing_progress(f"Fitting the noise to {log.name}"):
-            noise = tune_noise(design.system, design.models.get("noise", Noise(1, 1)), data.y, data.u)
+        noise = tune_noise(design.system, design.models.get("noise", Noise(1, 1)), data.y, data.u)
         lines = [
             "[noise]",
             *(f"{name} = {_compact(name, value).tolist()}" for name, value in noise._arguments().items()),
