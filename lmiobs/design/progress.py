@@ -18,11 +18,11 @@ def report(step: str) -> None:
 
 @contextmanager
 def showing_progress(title: str) -> Iterator[None]:
-    """Once the work has taken a while, show a spinner with the time and the latest `report`."""
+    """Once the work has taken a while, show a spinner with the time and the latest `report`. It may be nested."""
     with ExitStack() as undo:
         try:
             # A copy of the descriptor, since standard error itself is silenced while a solver runs.
-            terminal = os.dup(sys.stderr.fileno()) if sys.stderr.isatty() else None
+            terminal = os.dup(sys.stderr.fileno()) if sys.stderr.isatty() and _steps.get(None) is None else None
         except (AttributeError, OSError, ValueError):
             terminal = None
         if terminal is not None:

@@ -26,6 +26,7 @@ _SETTINGS: dict[str, tuple[dict[str, Any], ...]] = {
     ),
     "SCS": ({"eps": 1e-5, "max_iters": 5_000}, {"eps": 1e-8, "max_iters": 20_000}),
 }
+_TIME_LIMITS = {"CLARABEL": "time_limit", "SCS": "time_limit_secs"}
 _LONG = 200  # variables; a larger problem is solved in a thread, so that Ctrl-C need not wait for it
 _STREAMS = threading.RLock()  # the standard streams belong to the whole process
 
@@ -49,15 +50,19 @@ def solve_verified(
     what: str,
     solvers: Sequence[str] = DEFAULT_SOLVERS,
     settings: dict[str, tuple[dict[str, Any], ...]] | None = None,
+    seconds: float | None = None,
 ) -> Answer:
     """The first answer that `verified()` accepts, from the `solvers` in turn; otherwise `SolverError`.
 
     `verified` reads the problem's variables, which then all have finite values, and returns None to reject them.
-    `what` names the problem in the message. `settings` replaces those that a solver is tried with.
+    `what` names the problem in the message. `settings` replaces those that a solver is tried with. `seconds`
+    limits each attempt, for the solvers that can be told.
     """
     outcomes = {}
     for name in solvers:
         for options in (_SETTINGS | (settings or {})).get(name, ({},)):
+            if seconds is not None and name in _TIME_LIMITS:
+                options = options | {_TIME_LIMITS[name]: seconds}
             if (failure := _attempt(problem, name, options)) is None and (answer := verified()) is not None:
                 return answer
             outcomes[name] = failure or "gave an answer that failed verification"

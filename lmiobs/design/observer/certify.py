@@ -12,27 +12,24 @@ from ...runtime.observer.error import error_model
 from ...runtime.observer.lyapunov import Lyapunov, margin
 from ..progress import report
 from .corrections import corrected_form
-from .direct import poles_of
+from .placement import poles_of
 from .proofs import disc_proofs, norm_proof, plain
 from .task import Gain, Task
 
 _DECAY_SHARES = (0.01, 0.1, 0.5, 1.0)  # of the way from the spectral radius to 1, where no decay was asked for
 
 
-def certified(task: Task, gain: Gain, *, least_variance: bool = False) -> Observer | None:
-    """The observer of `gain`, if all that the task asks can be proved of it.
-
-    With `least_variance`, or for the H2 norm, the gain's corrections of `x` give way to the best ones for its `K`.
-    """
+def certified(task: Task, gain: Gain) -> Observer | None:
+    """The observer of `gain`, if all that the task asks can be proved of it."""
     report("verifying")
     try:
         with np.errstate(all="ignore"):
-            return _certified(task, gain, least_variance or (task.request.norm == "h2" and not task.has_delays))
+            return _certified(task, gain)
     except np.linalg.LinAlgError:
         return None
 
 
-def _certified(task: Task, gain: Gain, least_variance: bool) -> Observer | None:
+def _certified(task: Task, gain: Gain) -> Observer | None:
     request, form, region = task.request, task.form, task.region
     K, L = gain.K[: form.order], gain.L[: form.order, : form.order]
     if not (np.isfinite(gain.K).all() and (task.has_delays or region.contains(poles_of(task.poles, gain), 0).all())):
@@ -46,7 +43,7 @@ def _certified(task: Task, gain: Gain, least_variance: bool) -> Observer | None:
         proofs = [first, *(_preferred(found)[1] for found in others)]
     bound = None
     if request.norm:
-        form = corrected_form(task, gain, not least_variance)
+        form = corrected_form(task, gain)
         proof, bound = norm_proof(error_model(form, request.root), K, request.norm, (gain.proofs or proofs[:1])[-1])
         proofs.append(proof)
     observer = Observer(request.system, form, K, request.x0, method=task.method)

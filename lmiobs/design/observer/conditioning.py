@@ -9,10 +9,10 @@ from ...arrays import Array
 from ...linalg.modes import hidden_modes
 from ...linalg.rank import Ranks, svd
 from ...runtime.observer.error import ErrorModel
-from .direct import gain_in_disc, main_disc, placed_gains
+from .direct import main_disc
 from .models import closed, gramian_root, in_coordinates, inverse, lower_factor
 from .proofs import norm_proof
-from .task import FLOORS, Gain, Task
+from .task import Gain, Task
 
 _EVERY_STATE = 1e-2  # the weight of each state's error in deviations, beside the norm's own, so that all count a little
 
@@ -22,25 +22,18 @@ class Frame(NamedTuple):
 
     model: ErrorModel
     poles: ErrorModel  # the same, but the states that only gather a lagged error have a pole inside the region
-    also: Array  # further errors that the H2 cost counts: all that it counts, where no norm is asked
+    also: Array  # a weight on every state in the H2 cost, which is all of that cost where no norm is asked
     L: Array
     whiten: Array
     unit: float
     room: float  # the largest margin that the fixed modes leave
 
 
-def riccati_guide(task: Task) -> Gain | None:
-    """A gain from the Riccati route that is near the LMI's solution, if there is one."""
-    models = [task.noisy(floor) for floor in FLOORS[1:]] if task.request.norm else []
-    guide = next(filter(None, (gain_in_disc(task, model, main_disc(task)) for model in models)), None)
-    return guide or (None if task.request.norm and task.form.lag else next(placed_gains(task), None))
-
-
 def conditioned(task: Task, guide: Gain | None) -> Frame:
     """The task's model with `P` near the identity for the `guide`, and with its cost near 1."""
     model, order = task.noisy(), task.form.order
     L = guide.L if guide else np.abs(model.B).max() * np.eye(len(model.A))
-    if guide and len(guide.M) == len(model.T):
+    if guide and guide.M is not None and task.request.norm:
         left = model._replace(T=model.T - guide.M @ model.C, S=model.S - guide.M @ model.D)
     else:
         left = model
@@ -60,7 +53,7 @@ def conditioned(task: Task, guide: Gain | None) -> Frame:
     A = model.A.copy()
     A[order:, order : len(A)] = main_disc(task)[0] * np.eye(len(A) - order)
     model, poles = in_coordinates(_narrowed(model), L), in_coordinates(model._replace(A=A, T=also), L)
-    return Frame(model, poles, poles.T, L, whiten, unit, _room(task))
+    return Frame(model, poles, poles.T.T @ poles.T, L, whiten, unit, _room(task))
 
 
 def _for_h2(task: Task, model: ErrorModel, guide: Gain) -> tuple[Array, float]:

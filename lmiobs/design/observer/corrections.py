@@ -11,21 +11,19 @@ from .models import closed, gramian_root
 from .task import Gain, Task
 
 
-def corrected_form(task: Task, gain: Gain, as_given: bool) -> ExplicitForm:
-    """The form whose `x` takes the gain's corrections if `as_given`, and else those of least variance, as `f` does."""
+def corrected_form(task: Task, gain: Gain) -> ExplicitForm:
+    """The form whose `x` takes the gain's corrections, unless those of least variance are better, as `f` does."""
     form, K = task.form, gain.K[: task.form.order]
     innovations = _later_innovations(form, K, max(form.lag, form.f_lag))
 
     def less(formula: Formula, corrections: list[Array]) -> Formula:
         return _sum(formula, *(_times(-M, innovation) for M, innovation in zip(corrections, innovations, strict=False)))
 
-    if task.has_delays and not as_given:
-        return form
-    if as_given:
+    if gain.M is not None and (task.has_delays or task.request.norm == "hinf"):
         gathered = np.split(gain.K[form.order :], form.lag) if form.lag else []
         x = less(form.x, [*(form.scales.states[:, None] * M for M in gathered), gain.M])
     else:
-        x = less(form.x, _least_variance(task, K, form.x, innovations[: form.lag + 1]))
+        x = less(form.x, [] if task.has_delays else _least_variance(task, K, form.x, innovations[: form.lag + 1]))
     if task.has_delays or not form.known.any():
         return replace(form, x=x)
     return replace(form, x=x, f=less(form.f, _least_variance(task, K, form.f, innovations[: form.f_lag + 1])))

@@ -16,7 +16,8 @@ from ...structure.explicit import delay_form, form_of
 from ..progress import report, showing_progress
 from ..solvers import solver_name
 from .evidence import require_reachable, theorem_1_fails
-from .problem import ObserverProblem, guide_for
+from .guide import guide_for
+from .problem import ObserverProblem
 from .search import search
 from .task import Request, Task, as_request
 
@@ -46,16 +47,14 @@ def design_observer(
 
     Raises `NotEstimableError` or `InfeasibleError` only on evidence, and otherwise `SolverError`.
     """
-    plant = _Plant(as_request(system, decay, region, objective, noise, method, x0))
-    solver = solver_name(solver)
-    with showing_progress("Designing the observer"):
-        observer = _design(plant, solver)
-    if (
-        decay is None
-        and noise is not None
-        and not observer.system.state_delay
-        and observer.spectral_radius > 1 - _STALLED
-    ):
+    request, solver = as_request(system, decay, region, objective, noise, method, x0), solver_name(solver)
+    try:
+        with showing_progress("Designing the observer"):
+            observer = _design(_Plant(request), solver)
+    except SolverError as error:
+        other = "leave out solver=" if solver else 'try method="stacked"' if method == "delay" else "add a sensor"
+        raise SolverError(f"{error} The poles may be too sensitive to prove: ask for less, or {other}.") from None
+    if decay is None and request.norm and not request.system.state_delay and observer.spectral_radius > 1 - _STALLED:
         warn("The error hardly decays: the noise barely reaches a mode near the unit circle. Give a decay, or more Q.")
     return observer
 

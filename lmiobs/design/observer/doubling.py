@@ -1,4 +1,4 @@
-"""The Riccati equations of the H2 and H∞ filters, without delays, by a doubling method that conditions itself.
+"""The Riccati equations of the H2 and H∞ filters without delays, by a doubling method that conditions itself.
 
 Each round solves for the difference from `X = I`, and then moves to the coordinates in which its answer is the
 identity. So `X = L L'` may span far more orders of magnitude than one matrix of doubles could hold.
@@ -27,7 +27,9 @@ def h2_gain(model: ErrorModel, L: Array | None = None) -> Gain | None:
     return _solve(model, np.diag(np.linalg.norm(model.B, axis=1)) if L is None else L, np.inf)
 
 
-def hinf_gain(model: ErrorModel, kalman: Gain, at_least: float = TINY, slack: float = 1e-3) -> tuple[Gain, float] | None:
+def hinf_gain(
+    model: ErrorModel, kalman: Gain, at_least: float = TINY, slack: float = 1e-3
+) -> tuple[Gain, float] | None:
     """The gains with the least H∞ norm, and a bound on it for which `P = inv(L L')` has a margin.
 
     The margin costs the bound about the share `slack`. The search starts from an H2 norm of `at_least` that size.

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ...arrays import Array, Numbers
+from ...arrays import Numbers
 from ...errors import InputError
 from ...runtime.observer.error import ErrorModel
 
@@ -46,17 +46,18 @@ def edge_lmi(model: ErrorModel, P: Expression, W: Expression, normal: complex, o
     return _bordered([even], [[odd]], [even])
 
 
-def h2_lmi(model: ErrorModel, Q: list[Expression], W: Expression, M: Expression | None, also: Array) -> Expression:
-    """`diag(Q[i]) ≻ F'PF + H'H + also' also`, for `F = A - K C` and `H = T - M C`, or no `H` without an `M`.
+def h2_lmi(model: ErrorModel, Q: list[Expression], W: Expression, M: Expression | None, also: Expression) -> Expression:
+    """`diag(Q[i]) ≻ F'PF + H'H + also`, for `F = A - K C` and `H = T - M C`, or no `H` without an `M`.
 
     The squared norm is then below `h2_cost`.
     """
     P, count = sum(Q), len(Q)
-    left, blocks = [P], [_split(P @ model.A - W @ model.C, count)]
+    left, blocks = [P], [_by_lag(P @ model.A - W @ model.C, count)]
     if M is not None:
-        left, blocks = [P, np.eye(len(model.T))], [*blocks, _split(model.T - M @ model.C, count)]
+        left, blocks = [P, np.eye(len(model.T))], [*blocks, _by_lag(model.T - M @ model.C, count)]
     matrix = _bordered(left, blocks, Q)
-    return matrix - np.pad(also.T @ also, (matrix.shape[0] - also.shape[1], 0))
+    place = np.eye(matrix.shape[0])[-also.shape[0] :]
+    return matrix - place.T @ also @ place
 
 
 def h2_cost(model: ErrorModel, P: Expression, W: Expression, M: Expression | None) -> Expression:
@@ -72,12 +73,20 @@ def h2_cost(model: ErrorModel, P: Expression, W: Expression, M: Expression | Non
 def hinf_lmi(model: ErrorModel, Q: list[Expression], W: Expression, M: Expression, square: Expression) -> Expression:
     """The bounded real lemma: positive definite if the squared H∞ norm is below `square`."""
     P, count = sum(Q), len(Q)
-    state = [*_split(P @ model.A - W @ model.C, count), P @ model.B - W @ model.D]
-    output = [*_split(model.T - M @ model.C, count), model.S - M @ model.D]
+    state = [*_by_lag(P @ model.A - W @ model.C, count), P @ model.B - W @ model.D]
+    output = [*_by_lag(model.T - M @ model.C, count), model.S - M @ model.D]
     return _bordered([P, square * np.eye(len(model.T))], [state, output], [*Q, np.eye(model.B.shape[1])])
 
 
-def _split(matrix: Expression, count: int) -> list[Expression]:
+def split(P: Expression, count: int) -> list[Expression]:
+    """New matrices `Q[i]` that sum to `P`."""
+    import cvxpy as cp
+
+    others = [cp.Variable(P.shape, symmetric=True) for _ in range(count - 1)]
+    return [P - sum(others), *others] if others else [P]
+
+
+def _by_lag(matrix: Expression, count: int) -> list[Expression]:
     width = matrix.shape[1] // count
     return [matrix[:, i * width : (i + 1) * width] for i in range(count)]
 

@@ -10,9 +10,12 @@ from ...limits import require_memory
 from ...runtime.observer import Observer
 from ..progress import report
 from .certify import certified
-from .direct import compromises, optimal_gains, placed_gains, poles_of
+from .direct import compromises, optimal_gains, placed_gains
 from .doubling import least
-from .problem import ObserverProblem, guide_for, lmi_rows
+from .effort import lmi_rows
+from .guide import guide_for
+from .placement import poles_of
+from .problem import ObserverProblem
 from .task import Gain, Task
 
 LEAST_DECAY = 0.01
@@ -82,7 +85,7 @@ def _observer(task: Task, solver: str | None) -> Observer:
 
 def _first(task: Task, gains: Iterable[Gain]) -> Observer | None:
     """The first of the moderate `gains` that is verified."""
-    return next(filter(None, (certified(task, gain, least_variance=True) for gain in gains)), None)
+    return next(filter(None, (certified(task, gain) for gain in gains)), None)
 
 
 def _from_lmi(task: Task, solver: str | None = None) -> Observer:
@@ -92,7 +95,7 @@ def _from_lmi(task: Task, solver: str | None = None) -> Observer:
     try:
         observer = (problem := ObserverProblem(task, guide)).solve(solver)
     except SolverError:
-        if solver or guide is None or (guided := certified(task, guide, least_variance=True)) is None:
+        if (solver and not task.has_delays) or guide is None or (guided := certified(task, guide)) is None:
             raise
         return guided
     if task.has_delays and task.request.norm and problem.objective.value < _WELL_GUIDED:

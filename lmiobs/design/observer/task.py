@@ -108,10 +108,11 @@ class Task:
 class Gain(NamedTuple):
     """A gain that is yet to be verified, in the terms of `ErrorModel`. `e = L e'` are coordinates that suit it.
 
+    Without an `M`, `x` takes the corrections of least variance for `K`, or none where there are delays.
     With delays it brings its proofs, for each of the region's discs and then for the norm; without, they are found.
     """
 
     K: Array
-    M: Array
+    M: Array | None
     L: Array
     proofs: tuple[Lyapunov, ...] = ()

@@ -6,7 +6,6 @@ solves it. Where that fails, the LMI with free `Q[i]` may still hold.
 
 import numpy as np
 
-from ...arrays import Array
 from ...runtime.observer.error import ErrorModel
 from ...runtime.observer.lyapunov import Lyapunov
 from .models import inverse, is_definite

@@ -25,7 +25,7 @@ def read_taps(record: dict[str, Any], rows: int, columns: int, *, leads: bool = 
 
 
 def read_array(value: Any, *shape: int) -> Array:
-    """A finite array of that `shape`. A file may have dropped or added axes of length one, or those of an empty array."""
+    """A finite array of that `shape`, give or take axes of length one and those of an empty array."""
     array = np.array(value, dtype=float, order="C")
     if array.size and -1 not in shape and np.squeeze(array).shape != tuple(size for size in shape if size != 1):
         raise ValueError(f"an array has shape {array.shape}, where {shape} belongs")

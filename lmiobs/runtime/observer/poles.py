@@ -52,7 +52,7 @@ def _outermost(F: Lagged) -> float:
 
 
 def _poles_near(F: Lagged, angles: Array) -> Array:
-    """The poles that Newton's method on `det(z I - Σ F[i] z^-i)` reaches from near the unit circle, and from `F[0]`'s."""
+    """The roots of `det(z I - Σ F[i] z^-i)` that Newton's method reaches from near the unit circle or `F[0]`'s."""
     identity = np.eye(len(F[0]))
     own = np.linalg.eigvals(F[0])
     circles = np.exp(np.array([[0], [-20 / max(F)]]) + 1j * angles)

@@ -1,0 +1,88 @@
+"""Moves the poles that are outside a region and leaves the others, by a Schur method. For models without delays."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import scipy.linalg
+
+from ...arrays import Array
+from ...runtime.observer.error import ErrorModel
+from ..progress import report
+from ..riccati import steady_root
+from .models import in_coordinates
+from .region import Disc, Region
+from .task import Gain
+
+_DEPTH = 0.3  # a pole from farther outside goes deeper inside, by this power, so that the poles stay apart
+
+
+def poles_of(model: ErrorModel, gain: Gain) -> Array:
+    """The poles of a model without delays."""
+    return np.linalg.eigvals(_local(model, gain)[0])
+
+
+def _local(model: ErrorModel, gain: Gain) -> tuple[Array, Array]:
+    """`A - K C` and `C`, in the gain's coordinates."""
+    n = len(model.A)
+    local = in_coordinates(model._replace(A=model.A - gain.K[:n] @ model.C), gain.L[:n, :n])
+    return local.A, local.C
+
+
+def moved(model: ErrorModel, gain: Gain, region: Region) -> Iterator[Gain]:
+    """The gain that results from moving one pair at a time, if that ends with all inside."""
+    n, discs = len(model.A), region.inner_discs()
+    gain = Gain(gain.K[:n], None, gain.L[:n, :n])
+    for _ in range(2 * n + 1):
+        F, C = _local(model, gain)
+        poles = np.linalg.eigvals(F)
+        if not (outside := poles[~region.contains(poles, 1e-6)]).size:
+            yield gain
+            return
+        report(f"{outside.size} poles to move")
+        sizes = np.linalg.norm(C, axis=1).clip(1e-300)
+        if (change := _move(F, C / sizes[:, None], outside[np.abs(outside).argmax()], discs)) is None:
+            return
+        # Go on in the coordinates of the new error's covariance, where its poles are least sensitive.
+        if (root := steady_root(F - change / sizes @ C, np.hstack([np.eye(n), change]))) is None:
+            return
+        gain = gain._replace(K=gain.K + gain.L @ change / sizes, L=gain.L @ np.linalg.qr(root.T, mode="r").T)
+
+
+def _move(F: Array, C: Array, pole: complex, discs: list[Disc]) -> Array | None:
+    """A small change of gain that takes `pole`, and its conjugate, just inside the nearest of the discs."""
+
+    def is_chosen(real: float, imaginary: float) -> bool:
+        return abs(complex(real - pole.real, abs(imaginary) - abs(pole.imag))) < 1e-5
+
+    try:
+        T, V, _ = scipy.linalg.schur(F, sort=is_chosen)
+        size = 2 if len(T) > 1 and T[1, 0] else 1
+        T, V = T[:size, :size], V[:, :size]
+        pole = complex(np.linalg.eigvals(T)[0])
+        target = min((_inside(pole, *disc) for disc in discs), key=lambda point: abs(point - pole))
+        return V @ _placed(T, C @ V, target)
+    except np.linalg.LinAlgError:
+        return None
+
+
+def _inside(pole: complex, centre: float, radius: float) -> complex:
+    """The point of the disc that `pole` is moved to."""
+    radius -= 0.02 * min(radius, max(1 - abs(centre) - radius, 1e-3))
+    return centre + (pole - centre) * (radius / max(abs(pole - centre), radius)) ** (1 + _DEPTH)
+
+
+def _placed(T: Array, C: Array, target: complex) -> Array:
+    """The smaller of two gains that give a block of one or two rows the `target`: from one output, or from two."""
+    U, values, Vh = np.linalg.svd(C, full_matrices=False)
+    if not values.size or not values[0]:
+        raise np.linalg.LinAlgError
+    identity, row = np.eye(len(T)), values[0] * Vh[0]
+    if len(T) == 1:
+        return np.outer((T[0] - target.real) / row, U[:, 0])
+    wanted = T @ T - 2 * target.real * T + abs(target) ** 2 * identity
+    gains = [np.outer(wanted @ np.linalg.solve([row, row @ T], [0, 1]), U[:, 0])]  # Ackermann's formula
+    if len(values) == 2 and values[1]:
+        turn = T - T[0, 0] * identity  # a Schur block has equal diagonal entries
+        after = target.real * identity + turn * abs(target.imag) / np.sqrt(-T[0, 1] * T[1, 0])
+        gains.append((T - after) @ (Vh.T / values) @ U.T)
+    return min(gains, key=np.linalg.norm)
