@@ -102,7 +102,8 @@ def _in_thread(job: Callable[[], None]) -> None:
 
     def work() -> None:
         try:
-            outcome.set_result(job())
+            job()
+            outcome.set_result(None)
         except BaseException as error:
             outcome.set_exception(error)
 

@@ -4,13 +4,14 @@ from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
+import scipy.linalg
 
 from ...arrays import Array
 from ...linalg.modes import hidden_modes
 from ...linalg.rank import Ranks, svd
 from ...runtime.observer.error import ErrorModel
 from .direct import main_disc
-from .models import closed, gramian_root, in_coordinates, inverse, lower_factor
+from .models import cholesky, closed, corrected, gramian_root, in_coordinates, inverse, lower_factor, lower_root
 from .proofs import norm_proof
 from .task import Gain, Task
 
@@ -33,18 +34,15 @@ def conditioned(task: Task, guide: Gain | None) -> Frame:
     """The task's model with `P` near the identity for the `guide`, and with its cost near 1."""
     model, order = task.noisy(), task.form.order
     L = guide.L if guide else np.abs(model.B).max() * np.eye(len(model.A))
-    if guide and guide.M is not None and task.request.norm:
-        left = model._replace(T=model.T - guide.M @ model.C, S=model.S - guide.M @ model.D)
-    else:
-        left = model
+    left = corrected(model, guide.M if guide else None)
     unit = float(np.linalg.norm(np.hstack([in_coordinates(left, L).T, left.S]), 2)) or 1.0
     weights = np.full(len(model.lags), _EVERY_STATE)
     weights[0] = _EVERY_STATE if task.request.norm else 1.0
-    also, size = np.kron(np.diag(weights), inverse(L)), 1.0
+    also, size = _for_each_lag(weights, inverse(L)), 1.0
     with suppress(np.linalg.LinAlgError):
         if guide and task.has_delays and task.request.norm:
             L, unit, size = _with_delays(task, left, guide)
-            also = np.kron(np.diag(weights), inverse(L))
+            also = _for_each_lag(weights, inverse(L))
         elif guide and not task.has_delays and task.request.norm != "hinf":
             L, size = _for_h2(task, model._replace(T=np.vstack([left.T / unit, also])), guide)
     model = model._replace(B=model.B / size, D=model.D / size, T=model.T / unit, S=model.S / size / unit)
@@ -54,6 +52,10 @@ def conditioned(task: Task, guide: Gain | None) -> Frame:
     A[order:, order : len(A)] = main_disc(task)[0] * np.eye(len(A) - order)
     model, poles = in_coordinates(_narrowed(model), L), in_coordinates(model._replace(A=A, T=also), L)
     return Frame(model, poles, poles.T.T @ poles.T, L, whiten, unit, _room(task))
+
+
+def _for_each_lag(weights: Array, matrix: Array) -> Array:
+    return scipy.linalg.block_diag(*(weight * matrix for weight in weights))
 
 
 def _for_h2(task: Task, model: ErrorModel, guide: Gain) -> tuple[Array, float]:
@@ -68,7 +70,7 @@ def _with_delays(task: Task, model: ErrorModel, guide: Gain) -> tuple[Array, flo
     proof, bound = norm_proof(model, guide.K, str(task.request.norm), guide.proofs[-1])
     if not np.isfinite(bound):
         raise np.linalg.LinAlgError
-    L = inverse(lower_factor(np.linalg.cholesky(proof.P)) @ proof.basis)
+    L = inverse(lower_factor(cholesky(proof.P)) @ proof.basis)
     return (L, 1.0, bound) if task.request.norm == "h2" else (L, bound, 1.0)
 
 
@@ -84,7 +86,7 @@ def _whitening(model: ErrorModel) -> Array:
 
 def _narrowed(model: ErrorModel) -> ErrorModel:
     """The same model with no more noises than it has rows for them to reach."""
-    noise = np.linalg.qr(np.vstack([model.D, model.B, model.S]).T, mode="r").T
+    noise = lower_root(np.vstack([model.D, model.B, model.S]))
     D, B, S = np.split(noise, [len(model.D), len(model.D) + len(model.B)])
     return model._replace(B=B, D=D, S=S)
 

@@ -150,4 +150,13 @@ def _design(plant: _Plant, solver: str | None) -> Observer:
                     raise
         if not auto:
             raise plant.only_theorem_1_fails()
-    return search(plant.stacked(), solver, plant.slowest_mode)
+    try:
+        return search(plant.stacked(), solver, plant.slowest_mode)
+    except InputError as error:
+        if task is None or not task.has_delays or solver:
+            raise
+        size = str(error).partition(". ")[0]
+        raise InputError(
+            f"Theorem 1 gave no gain for {task.region}, and the plant is too large to stack. {size}. "
+            'Sample more slowly, or ask for less: objective="fastest" finds the least decay that Theorem 1 certifies.'
+        ) from None

@@ -11,7 +11,7 @@ import numpy as np
 
 from ...arrays import Array
 from ...runtime.observer.error import ErrorModel
-from .models import TINY, closed, divided, h2_norm, in_coordinates, inverse, is_definite, slowed
+from .models import TINY, cholesky, closed, corrected, divided, h2_norm, in_coordinates, inverse, is_definite, slowed
 from .task import Gain
 
 Found = TypeVar("Found")
@@ -77,7 +77,7 @@ def _solve(model: ErrorModel, L: Array, gamma: float) -> Gain | None:
                 change, converged = _double(*_about_identity(local, gamma))
                 X = np.eye(len(L)) + (change + change.T) / 2
                 size = np.abs(X).max(initial=1)
-                root = np.linalg.cholesky(X + 1e-12 * len(X) * size * np.eye(len(X)))
+                root = cholesky(X + 1e-12 * len(X) * size * np.eye(len(X)))
                 if converged and np.linalg.norm(change) < 0.5:
                     K, M = _regression(local, root)
                     return Gain(L @ K, M, L @ root)
@@ -97,7 +97,7 @@ def _about_identity(model: ErrorModel, gamma: float) -> tuple[Array, Array, Arra
     if np.isfinite(gamma):  # the output is one more measurement, of negative variance
         error = np.hstack([model.T, model.S]) / gamma
         error = error - error @ seen.T @ seen
-        error = divided(np.linalg.cholesky(np.eye(len(error)) - error @ error.T), error)
+        error = divided(cholesky(np.eye(len(error)) - error @ error.T), error)
         cross = state @ error.T
         state, G, H = state + cross @ error, G - error[:, :n].T @ error[:, :n], H + cross @ cross.T
     return state[:, :n], G, H
@@ -140,8 +140,7 @@ def _whitened(rows: Array) -> tuple[Array, Array]:
 
 def _loop(model: ErrorModel, gain: Gain) -> ErrorModel:
     """The model with both gains applied, in the gain's coordinates."""
-    corrected = model._replace(T=model.T - gain.M @ model.C, S=model.S - gain.M @ model.D)
-    return in_coordinates(closed(corrected, gain.K), gain.L)
+    return in_coordinates(closed(corrected(model, gain.M), gain.K), gain.L)
 
 
 def _hinf_contraction(model: ErrorModel, gain: Gain, gamma: float) -> float:

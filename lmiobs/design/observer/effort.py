@@ -8,7 +8,7 @@ from ..progress import report
 from ..solvers import DEFAULT_SOLVERS, Answer, solve_verified
 from .task import Task
 
-_INTERIOR_POINT = 90  # rows of an LMI, past which SCS is tried before Clarabel
+_INTERIOR_POINT = 64  # rows of an LMI, past which SCS is tried before Clarabel
 _PATIENCE = 120  # seconds for each attempt, unless a solver was named
 _SMALLER = 'Leave out solver=, so that the Riccati route is tried, or use method="delay", or reduce the model.'
 

@@ -13,7 +13,7 @@ from ...runtime.observer.error import ErrorModel
 from ...structure.analysis import Analysis
 from ...structure.wording import modes_text, named
 from ..progress import report
-from ..solvers import DEFAULT_SOLVERS, solve_verified
+from .effort import lmi_rows, solve_lmi
 from .region import Region
 from .task import Task
 
@@ -21,7 +21,8 @@ _RESIDUAL = 1e-13
 _GAP = 1e-6  # how far below 1 the norms must be
 _CUTS = (1e-1, 1e-2, 1e-3, 1e-4, 1e-6)  # singular values of Z, beside the largest, that may be the solver's noise
 _POLISHES = 8
-_LARGEST = 130  # rows of the dual LMI
+_LARGEST = 400  # rows of an LMI whose dual is tried
+_SMALLEST_WEIGHT = 1e-50
 
 
 def require_reachable(analysis: Analysis, region: Region) -> None:
@@ -40,17 +41,17 @@ def require_reachable(analysis: Analysis, region: Region) -> None:
 def theorem_1_fails(task: Task, solver: str | None) -> bool:
     """Whether a checked dual solution shows that Theorem 1 has no solution for one of the region's discs."""
     report("looking for proof that Theorem 1 has no solution")
-    models = [task.poles.in_disc(*disc) for disc in task.region.all_discs]
-    return any(_has_dual(model, solver) for model in models if model.A.shape[1] <= _LARGEST)
+    # A proof for a wider disc holds for this one too, and keeps a long delay's weight within range.
+    least = _SMALLEST_WEIGHT ** (1 / (task.poles.lags[-1] + 1))
+    models = [task.poles.in_disc(centre, max(radius, abs(centre) + least)) for centre, radius in task.region.all_discs]
+    return lmi_rows(task) <= _LARGEST and any(_has_dual(task, model, solver) for model in models)
 
 
-def _has_dual(model: ErrorModel, solver: str | None) -> bool:
+def _has_dual(task: Task, model: ErrorModel, solver: str | None) -> bool:
     """Look for `Y ⪰ 0` in the null space of `C`, with `A Y A' ⪰ Y[i, i]` for each lag."""
     import cvxpy as cp
     from scipy.linalg import null_space
 
-    if not np.isfinite(model.A).all():
-        return False
     # Each lag is scaled to unit size, since the decay gives a long one a huge weight.
     count, n = len(model.lags), len(model.A)
     both = np.array(np.hsplit(np.vstack([model.A, model.C]), count))
@@ -71,7 +72,7 @@ def _has_dual(model: ErrorModel, solver: str | None) -> bool:
 
     problem = cp.Problem(cp.Maximize(slack), [*constraints, cp.trace(Y) == 1])
     try:
-        return solve_verified(problem, verified, "the dual LMI", [solver] if solver else DEFAULT_SOLVERS)
+        return solve_lmi(task, problem, verified, solver)
     except SolverError:
         return False
 
@@ -79,7 +80,7 @@ def _has_dual(model: ErrorModel, solver: str | None) -> bool:
 def _is_dual(both: Array, limits: Array, E: Array, cut: float) -> bool:
     """Make `Z` and the `R[i]` from `Y = E E'`, polish them, and check them. `both` stacks each `[A[i]; C[i]]`."""
     n = both.shape[2]
-    U, values, Vh = np.linalg.svd(np.hstack(both[:, :n]) @ E, full_matrices=False)
+    U, values, Vh = np.linalg.svd(np.hstack(list(both[:, :n])) @ E, full_matrices=False)
     if not (kept := values > cut * values[0]).any():
         return False
     R = (U[:, kept] / values[kept]).T @ np.array(np.split(E, len(both))) @ Vh[kept].T

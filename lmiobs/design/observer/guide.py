@@ -7,10 +7,10 @@ from ...runtime.observer.lyapunov import Lyapunov, margin
 from .direct import gain_in_disc, main_disc, placed_gains
 from .effort import require_room, solve_lmi
 from .lmi import disc_lmi, split
-from .models import inverse, lower_factor
+from .models import cholesky, inverse, lower_factor
 from .task import FLOORS, Gain, Task
 
-_HOPELESS = -1e-4  # a widest margin below this is not worth a second LMI
+_HOPELESS = -1e-3  # a widest margin below this is not worth a second LMI
 
 
 def guide_for(task: Task, solver: str | None) -> Gain | None:
@@ -40,16 +40,19 @@ def _widest_margin(task: Task, solver: str | None) -> Gain | None:
         for model, Q in zip(models, splits, strict=True)
     ]
     constraints = [matrix >> slack * np.eye(matrix.shape[0]) for matrix in matrices]
+    problem = cp.Problem(cp.Maximize(slack), [*constraints, cp.trace(P) == n])
 
     def verified() -> Gain | None:
+        if problem.status == "optimal" and slack.value < _HOPELESS:  # no evidence, but not worth another solver's time
+            raise SolverError(f"The solver found no solution of the LMI for {task.region}, and no proof of that.")
         K = np.linalg.lstsq(P.value, W.value[:, :p], rcond=1e-15)[0]
         proofs = [Lyapunov(P.value, np.array([block.value for block in Q]), np.eye(n)) for Q in splits]
         if not all(margin(model, K, proof) > 0 for model, proof in zip(models, proofs, strict=True)):
             return None
-        return Gain(K, None, inverse(lower_factor(np.linalg.cholesky(P.value))), tuple(proofs))
+        return Gain(K, None, inverse(lower_factor(cholesky(P.value))), tuple(proofs))
 
     try:
-        return solve_lmi(task, cp.Problem(cp.Maximize(slack), [*constraints, cp.trace(P) == n]), verified, solver)
+        return solve_lmi(task, problem, verified, solver)
     except SolverError:
         if slack.value is not None and slack.value < _HOPELESS:
             raise

@@ -52,7 +52,8 @@ def h2_lmi(model: ErrorModel, Q: list[Expression], W: Expression, M: Expression 
     The squared norm is then below `h2_cost`.
     """
     P, count = sum(Q), len(Q)
-    left, blocks = [P], [_by_lag(P @ model.A - W @ model.C, count)]
+    left: list[Expression] = [P]
+    blocks = [_by_lag(P @ model.A - W @ model.C, count)]
     if M is not None:
         left, blocks = [P, np.eye(len(model.T))], [*blocks, _by_lag(model.T - M @ model.C, count)]
     matrix = _bordered(left, blocks, Q)

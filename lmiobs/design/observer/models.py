@@ -30,15 +30,30 @@ def inverse(L: Array) -> Array:
     return divided(L, np.eye(len(L)))
 
 
+def cholesky(matrix: Array) -> Array:
+    """The lower triangular factor; `LinAlgError` unless the matrix is positive definite."""
+    return np.asarray(np.linalg.cholesky(matrix), dtype=float)
+
+
+def lower_root(root: Array) -> Array:
+    """The lower triangular `L` with `L L' = root root'`."""
+    return np.linalg.qr(root.T)[1].T
+
+
 def lower_factor(root: Array) -> Array:
     """The lower triangular `U` with `U'U = root root'`."""
-    return np.linalg.qr(root[::-1].T, mode="r")[::-1, ::-1]
+    return lower_root(root[::-1]).T[::-1, ::-1]
 
 
 def closed(model: ErrorModel, K: Array) -> ErrorModel:
     """The model with the gain applied, and no innovation left. `K` may leave out the rows that only gather."""
     K = padded(K, model)
     return model._replace(A=model.A - K @ model.C, B=model.B - K @ model.D, C=model.C[:0], D=model.D[:0])
+
+
+def corrected(model: ErrorModel, M: Array | None) -> ErrorModel:
+    """The model whose `x` has taken the correction `M`, if there is one."""
+    return model if M is None else model._replace(T=model.T - M @ model.C, S=model.S - M @ model.D)
 
 
 def slowed(model: ErrorModel, share: float) -> ErrorModel:

@@ -7,9 +7,10 @@ import scipy.linalg
 
 from ...arrays import Array
 from ...runtime.observer.error import ErrorModel
+from ...runtime.observer.poles import eigenvalues
 from ..progress import report
 from ..riccati import steady_root
-from .models import in_coordinates
+from .models import in_coordinates, lower_root
 from .region import Disc, Region
 from .task import Gain
 
@@ -18,7 +19,7 @@ _DEPTH = 0.3  # a pole from farther outside goes deeper inside, by this power, s
 
 def poles_of(model: ErrorModel, gain: Gain) -> Array:
     """The poles of a model without delays."""
-    return np.linalg.eigvals(_local(model, gain)[0])
+    return eigenvalues(_local(model, gain)[0])
 
 
 def _local(model: ErrorModel, gain: Gain) -> tuple[Array, Array]:
@@ -34,7 +35,7 @@ def moved(model: ErrorModel, gain: Gain, region: Region) -> Iterator[Gain]:
     gain = Gain(gain.K[:n], None, gain.L[:n, :n])
     for _ in range(2 * n + 1):
         F, C = _local(model, gain)
-        poles = np.linalg.eigvals(F)
+        poles = eigenvalues(F)
         if not (outside := poles[~region.contains(poles, 1e-6)]).size:
             yield gain
             return
@@ -45,7 +46,7 @@ def moved(model: ErrorModel, gain: Gain, region: Region) -> Iterator[Gain]:
         # Go on in the coordinates of the new error's covariance, where its poles are least sensitive.
         if (root := steady_root(F - change / sizes @ C, np.hstack([np.eye(n), change]))) is None:
             return
-        gain = gain._replace(K=gain.K + gain.L @ change / sizes, L=gain.L @ np.linalg.qr(root.T, mode="r").T)
+        gain = gain._replace(K=gain.K + gain.L @ change / sizes, L=gain.L @ lower_root(root))
 
 
 def _move(F: Array, C: Array, pole: complex, discs: list[Disc]) -> Array | None:
@@ -58,7 +59,7 @@ def _move(F: Array, C: Array, pole: complex, discs: list[Disc]) -> Array | None:
         T, V, _ = scipy.linalg.schur(F, sort=is_chosen)
         size = 2 if len(T) > 1 and T[1, 0] else 1
         T, V = T[:size, :size], V[:, :size]
-        pole = complex(np.linalg.eigvals(T)[0])
+        pole = complex(eigenvalues(T)[0])
         target = min((_inside(pole, *disc) for disc in discs), key=lambda point: abs(point - pole))
         return V @ _placed(T, C @ V, target)
     except np.linalg.LinAlgError:

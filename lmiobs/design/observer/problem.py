@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 
-from ...arrays import Array
 from ...errors import SolverError
 from ...runtime.observer import Observer
 from ...runtime.observer.lyapunov import Lyapunov
@@ -113,5 +112,5 @@ class ObserverProblem:
 
 
 def _holds(constraint: Any) -> bool:
-    sizes: list[Array] = [np.abs(side.value).max() for side in constraint.args]
+    sizes = [float(np.abs(side.value).max()) for side in constraint.args]
     return bool(np.max(constraint.violation()) <= _VIOLATION * max(1.0, *sizes))

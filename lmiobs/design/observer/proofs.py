@@ -10,7 +10,7 @@ from ...runtime.observer.error import ErrorModel, padded
 from ...runtime.observer.lyapunov import Lyapunov, h2_bound, margin
 from ..riccati import steady_root
 from .doubling import h2_gain, hinf_gain
-from .models import TINY, closed, gramian_root, h2_norm, in_coordinates, inverse, lower_factor, with_noise
+from .models import TINY, cholesky, closed, gramian_root, h2_norm, in_coordinates, inverse, lower_factor, with_noise
 from .region import Disc
 from .weighted import weighted_h2_proof
 
@@ -71,7 +71,7 @@ def _hinf_factor(loop: ErrorModel, size: float, slack: float) -> tuple[Array, fl
 
 def plain(proof: Lyapunov) -> Lyapunov | None:
     """The same proof with the identity for a basis, if its matrices are then well enough conditioned."""
-    U = np.linalg.cholesky(proof.P).T @ proof.basis
+    U = cholesky(proof.P).T @ proof.basis
     U = U / np.linalg.norm(U, axis=0)
     if np.linalg.norm(np.linalg.inv(U)) > _PLAIN:
         return None
@@ -91,7 +91,7 @@ def _h2_bound(model: ErrorModel, K: Array, proof: Lyapunov) -> float:
 def _rescaled(model: ErrorModel, loop: ErrorModel, K: Array, norm: str, proof: Lyapunov) -> tuple[Lyapunov, float]:
     """The multiple of `proof` that gives the least bound; infinite if it does not prove stability."""
     try:
-        U, V = np.linalg.cholesky(proof.P).T, scipy.linalg.block_diag(*map(inverse, np.linalg.cholesky(proof.Q))).T
+        U, V = cholesky(proof.P).T, scipy.linalg.block_diag(*map(inverse, cholesky(proof.Q))).T
     except np.linalg.LinAlgError:
         return proof, np.inf
     F, G, H = U @ loop.A @ V, U @ loop.B, loop.T @ V
@@ -101,7 +101,7 @@ def _rescaled(model: ErrorModel, loop: ErrorModel, K: Array, norm: str, proof: L
         room = np.eye(state.shape[1]) - state.T @ state
         if not (least := np.linalg.eigvalsh(room)[0]) > 0:
             return np.inf
-        root = np.linalg.cholesky(room - _SLACKS[0] * least * np.eye(len(room)))
+        root = cholesky(room - _SLACKS[0] * least * np.eye(len(room)))
         return max((1 + _SLACKS[0]) * float(np.linalg.norm(output @ inverse(root).T, 2)), TINY)
 
     def times(scale: float) -> Lyapunov:

@@ -8,7 +8,7 @@ import numpy as np
 
 from ...runtime.observer.error import ErrorModel
 from ...runtime.observer.lyapunov import Lyapunov
-from .models import inverse, is_definite
+from .models import cholesky, inverse, is_definite
 from .task import Gain
 
 _STEPS = 1000
@@ -37,7 +37,7 @@ def weighted_gain(model: ErrorModel, tolerance: float) -> Gain | None:
             after = (carried + carried.T) / 2 + G @ G.T
             settled = np.all(np.abs(np.diag(after - X)) < tolerance * np.diag(X)) or step == _STEPS - 1
             if settled and is_definite(X - carried):
-                L, M = np.linalg.cholesky(X), ((T @ XC).sum(axis=0) + model.S @ model.D.T) @ whiten
+                L, M = cholesky(X), ((T @ XC).sum(axis=0) + model.S @ model.D.T) @ whiten
                 return Gain(K, M, L, (Lyapunov(np.eye(n), theta * np.eye(n), inverse(L)),))
             if not np.trace(after) < limit:
                 break

@@ -45,7 +45,8 @@ def follows_from_plant(system: System, form: ExplicitForm) -> bool:
         sizes = np.max([np.abs(matrix).max(axis=0, initial=0) for matrix in plant[name].values()], axis=0)
         units[name] = 1 / np.where(sizes > 0, sizes, 1.0)
     solution = _Solution(plant, units, max(form.lag, form.f_lag) + 1)
-    claims = (  # each formula, what it should equal, and the size of that
+    # Each formula, what it should equal, and the size of that.
+    claims: tuple[tuple[Formula, _Terms, Array | float], ...] = (
         (form.advance, {"x": delayed(form.state, -1)}, scales.states if form.ordinary else 1.0),
         (form.innovation, {}, scales.outputs if form.ordinary else 1.0),
         (form.x, {"x": {0: np.eye(len(scales.states))}}, scales.states),

@@ -10,7 +10,7 @@ from .agreement import follows_from_plant, runs_its_gain
 from .error import error_model, padded, pole_model
 from .lyapunov import Lyapunov, margin
 from .plain import read_array
-from .poles import damping_ratios, spiral_rate
+from .poles import damping_ratios, eigenvalues, spiral_rate
 
 if TYPE_CHECKING:
     from .observer import Observer
@@ -115,7 +115,7 @@ class ObserverCertificate(Certificate):
             return True
         if len(model.lags) > 1:
             return False
-        return bool((damping_ratios(np.linalg.eigvals(model.A - self._observer.gain @ model.C)) >= self.damping).all())
+        return bool((damping_ratios(eigenvalues(model.A - self._observer.gain @ model.C)) >= self.damping).all())
 
     def _entries(self) -> dict[str, Any]:
         entries = {"lags": np.array(self.lags, dtype=float), "P": self.P, "Q": self.Q, "basis": self.basis}
@@ -136,7 +136,10 @@ class ObserverCertificate(Certificate):
                 read_array(entry["P"], n, n), read_array(entry["Q"], lags, n, n), read_array(entry["basis"], n, n)
             )
 
-        arguments = proof(record)._asdict() | {"damping": float(read_array(record["damping"])), "discs": []}
+        arguments: dict[str, Any] = proof(record)._asdict() | {
+            "damping": float(read_array(record["damping"])),
+            "discs": [],
+        }
         while disc := record.get(f"disc{len(arguments['discs']) + 1}"):
             arguments["discs"].append(
                 (float(read_array(disc["centre"])), float(read_array(disc["radius"])), proof(disc))

@@ -1,5 +1,7 @@
 """Where the poles of `e[k+1] = Σ F[i] e[k-i]` are."""
 
+from typing import Any
+
 import numpy as np
 
 from ...arrays import Array
@@ -12,11 +14,16 @@ _STARTS = 256
 _NEWTON_STEPS = 200
 
 
+def eigenvalues(matrix: Array) -> Any:
+    """Complex, unless all are real."""
+    return np.linalg.eigvals(matrix)
+
+
 def all_poles(F: Lagged) -> Array:
     """The poles, but for those at the origin that belong to delayed copies which nothing reads."""
     remedy = "spectral_radius gives the largest one."
     require_within(len(F[0]) + depths(F).sum(), MAX_STACKED, "The number of poles, with those of the delays,", remedy)
-    return np.linalg.eigvals(without_delays(F, len(F[0]))[0])
+    return eigenvalues(without_delays(F, len(F[0]))[0])
 
 
 def spectral_radius(F: Lagged) -> float:
@@ -43,7 +50,7 @@ def _outermost(F: Lagged) -> float:
 
     Follow the curves on a grid of angles, and then on finer ones about the outermost pole so far.
     """
-    poles = _poles_near(F, np.concatenate([np.linspace(0, np.pi, _STARTS), np.angle(np.linalg.eigvals(F[0]))]))
+    poles = _poles_near(F, np.concatenate([np.linspace(0, np.pi, _STARTS), np.angle(eigenvalues(F[0]))]))
     span = np.pi / _STARTS
     while span > 0.1 / max(F):
         angles = np.angle(poles[np.abs(poles).argmax()]) + np.linspace(-2, 2, _STARTS // 4) * span
@@ -54,7 +61,7 @@ def _outermost(F: Lagged) -> float:
 def _poles_near(F: Lagged, angles: Array) -> Array:
     """The roots of `det(z I - Σ F[i] z^-i)` that Newton's method reaches from near the unit circle or `F[0]`'s."""
     identity = np.eye(len(F[0]))
-    own = np.linalg.eigvals(F[0])
+    own = eigenvalues(F[0])
     circles = np.exp(np.array([[0], [-20 / max(F)]]) + 1j * angles)
     z = np.concatenate([*circles, own[np.abs(own) ** max(F) > 1e-100] + 1e-9j])
     found = [np.zeros(1)]
