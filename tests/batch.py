@@ -12,6 +12,13 @@ def _root(covariance):
     return vectors[:, kept] * np.sqrt(values[kept])
 
 
+def _inverse(M):
+    """The pseudo-inverse, and bases for the left and right null spaces, of a matrix whose entries are near 1."""
+    U, values, Vh = np.linalg.svd(M)
+    rank = np.count_nonzero(values > 1e-11)
+    return Vh[:rank].T / values[:rank] @ U[:, :rank].T, U[:, rank:].T, Vh[rank:].T
+
+
 def equations(systems, noises, y, u, x0, P0, last_state_equation=True):
     """All equations of the log as `G t + H e = b`, in the trajectory `t` and white noise `e`.
 
@@ -45,10 +52,9 @@ def solve(system, noise, y, u, x0, P0, last_state_equation=True):
     """The trajectory of least noise energy. `system` and `noise` may be lists, with an entry per sample."""
     systems, noises = (item if isinstance(item, list) else [item] * len(y) for item in (system, noise))
     eq = equations(systems, noises, y, u if u is not None else np.zeros((len(y), 0)), x0, P0, last_state_equation)
-    left, free = scipy.linalg.null_space(eq.G.T, 1e-11).T, scipy.linalg.null_space(eq.G, 1e-11)
-    e = np.linalg.pinv(left @ eq.H, 1e-11) @ left @ eq.b
-    inverse = np.linalg.pinv(eq.G, 1e-11)
-    spread = inverse @ eq.H @ scipy.linalg.null_space(left @ eq.H, 1e-11)
+    inverse, left, free = _inverse(eq.G)
+    fit, _, unseen = _inverse(left @ eq.H)
+    e, spread = fit @ left @ eq.b, np.pad(inverse @ eq.H @ unseen, [(0, 0), (0, 1)])
     t = np.where(np.linalg.norm(free, axis=1) > 1e-9, np.nan, inverse @ (eq.b - eq.H @ e))
     spread[np.isnan(t)] = np.nan
     x, f = ({j: rows.argmax(axis=1) for j, rows in picks.items() if j >= 0} for picks in (eq.x, eq.f))
