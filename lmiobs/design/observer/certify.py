@@ -1,6 +1,5 @@
 """From a gain to an observer with a certificate, or to nothing."""
 
-from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -31,16 +30,15 @@ def certified(task: Task, gain: Gain) -> Observer | None:
 
 def _certified(task: Task, gain: Gain) -> Observer | None:
     request, form, region = task.request, task.form, task.region
-    K, L = gain.K[: form.order], gain.L[: form.order, : form.order]
+    K, count = gain.K[: form.order], len(region.all_discs)
     if not (np.isfinite(gain.K).all() and (task.has_delays or region.contains(poles_of(task.poles, gain), 0).all())):
         return None
-    if task.has_delays:
-        proofs = [*gain.proofs, *gain.proofs[-1:] * len(region.all_discs)][: len(region.all_discs)]
+    if task.has_delays:  # a single proof is for a disc that lies inside all the others
+        proofs = list(gain.proofs * count if len(gain.proofs) == 1 else gain.proofs[:count])
         decay = _decay_with_delays(task, K, proofs[0])
     else:
-        decay, first = _preferred(_decays(task, gain))
-        others = (((0.0, proof) for proof in disc_proofs(task.poles, K, L, disc)) for disc in region.discs)
-        proofs = [first, *(_preferred(found)[1] for found in others)]
+        decay, first = _prove(task, gain, 0.0, _decays(task, gain))
+        proofs = [first, *(_prove(task, gain, centre, [radius])[1] for centre, radius in region.discs)]
     bound = None
     if request.norm:
         form = corrected_form(task, gain)
@@ -68,22 +66,25 @@ def _certificate(
     return replace(certificate, objective=request.norm, norm=proofs[-1], noise_root=request.root)
 
 
-def _decays(task: Task, gain: Gain) -> Iterator[tuple[float, Lyapunov]]:
-    """Proofs of the decay that was asked for or, if none was, of decays near the spectral radius."""
-    order, decays = task.form.order, [task.region.decay]
-    if task.region.decay == 1:
-        radius = float(np.abs(poles_of(task.poles, gain)).max(initial=0))
-        decays = [1 - (1 - share) * (1 - radius) for share in _DECAY_SHARES]
-    for decay in decays:
-        for proof in disc_proofs(task.poles, gain.K[:order], gain.L[:order, :order], (0.0, decay)):
-            yield decay, proof
+def _decays(task: Task, gain: Gain) -> list[float]:
+    """The decay that was asked for or, if none was, some that are near the spectral radius."""
+    if task.region.decay < 1:
+        return [task.region.decay]
+    radius = float(np.abs(poles_of(task.poles, gain)).max(initial=0))
+    return [1 - (1 - share) * (1 - radius) for share in _DECAY_SHARES]
 
 
-def _preferred(found: Iterator[tuple[float, Lyapunov]]) -> tuple[float, Lyapunov]:
-    """The first proof that needs no basis, or else the first; `LinAlgError` if there is none."""
-    if (first := next(found, None)) is None:
+def _prove(task: Task, gain: Gain, centre: float, radii: list[float]) -> tuple[float, Lyapunov]:
+    """The first of the `radii` with a proof that needs no basis, or else with any proof; else `LinAlgError`."""
+    order, found = task.form.order, []
+    for radius in radii:
+        for proof in disc_proofs(task.poles, gain.K[:order], gain.L[:order, :order], (centre, radius)):
+            if plain(proof):
+                return radius, proof
+            found.append((radius, proof))
+    if not found:
         raise np.linalg.LinAlgError
-    return first if plain(first[1]) else next((other for other in found if plain(other[1])), first)
+    return found[0]
 
 
 def _decay_with_delays(task: Task, K: Array, proof: Lyapunov) -> float:

@@ -63,7 +63,8 @@ def gain_in_disc(task: Task, model: ErrorModel, disc: Disc) -> Gain | None:
         return weighted_gain(model, 1e-4)
     if (kalman := h2_gain(model)) is None or task.request.norm != "hinf":
         return kalman
-    return (hinf_gain(model, kalman) or [None])[0]
+    found = hinf_gain(model, kalman)
+    return found[0] if found else None
 
 
 def main_disc(task: Task) -> Disc:

@@ -18,7 +18,7 @@ from .placement import poles_of
 from .problem import ObserverProblem
 from .task import Gain, Task
 
-LEAST_DECAY = 0.01
+_LEAST_DECAY = 0.01
 # The rows up to which the LMI is solved too, because it may better the Riccati gains; by (norm, has delays).
 _WORTH_SOLVING = {("h2", False): 36, ("hinf", False): 48, ("h2", True): 120, ("hinf", True): 200}
 _WELL_GUIDED = 0.02  # an optimum below this share of the guide's cost is solved for again, with itself as the guide
@@ -52,7 +52,7 @@ def search(task: Task, solver: str | None, slowest_mode: float) -> Observer:
         """A few parts in a thousand; less where the decay is near 1, so that the time constant is as exact."""
         return float(np.clip(0.01 * (1 - decay), 1e-7, 0.004))
 
-    low, high = max(LEAST_DECAY, slowest_mode * (1 + tolerance(slowest_mode))), task.region.decay
+    low, high = max(_LEAST_DECAY, slowest_mode * (1 + tolerance(slowest_mode))), task.region.decay
     if low >= high:
         return observer
     return attempt(low) or least(attempt, low, high, observer, tolerance)[0]

@@ -12,6 +12,7 @@ from ...structure.explicit import ExplicitForm, Formula
 from .taps import added, applied, delayed, joined
 
 _LOOK_AHEAD = 3  # samples past the lags, for outputs that answer to later inputs
+_FARTHEST = 30  # of the lags, which may be a long smoothing lag that the user chose
 _WEAK = 1e-7  # an equation that holds less than this of a scaled output does not predict it
 
 
@@ -71,7 +72,7 @@ def _prediction(form: ExplicitForm, update: Lagged) -> Lagged:
     and then at later samples; and last, for outputs that the equations leave free, no change in `y`.
     """
     units, width = form.scales.outputs, update[0].shape[1]
-    p, horizon = len(units), max(form.lag, form.f_lag) + _LOOK_AHEAD + 1
+    p, horizon = len(units), min(max(form.lag, form.f_lag), _FARTHEST) + _LOOK_AHEAD + 1
     innovation = _taps(form.innovation)
     if form.ordinary:
         innovation = applied(np.diag(1 / units), innovation)
