@@ -21,7 +21,7 @@ from .uncertain import (
 )
 
 FITS = ("recursive", "exact")
-pytestmark = pytest.mark.filterwarnings("ignore:With the best alpha")
+pytestmark = pytest.mark.filterwarnings("ignore:.*ith the best alpha")
 
 
 def random_log(system, samples, gaps=0.25):
@@ -137,6 +137,17 @@ def test_it_warns_where_the_recursion_does_harm():
     system = System([[60, -10], [-10, 60]], C=[1, -1], E=[[63, -10], [-10, 62]])
     with pytest.warns(lmiobs.LmiobsWarning, match="does harm"):
         design_robust_predictor(system, Noise(100, 0.01), Uncertainty(Mx=[0, 1], NE=[0, 1.8]))
+
+
+def test_it_warns_where_an_input_will_bias_it():
+    system, noise, uncertainty = uncertain_case("sayed")
+    system = System(system.A, {1: [0, 1]}, system.C)
+    with pytest.warns(lmiobs.LmiobsWarning, match="misses 100% of what a constant 'u1'"):
+        predictor = design_robust_predictor(system, noise, uncertainty)
+    truth = system.simulate(np.ones(900))
+    assert predictor.run(truth.y, truth.u).x[-1, 1] == pytest.approx(
+        1, abs=0.01
+    )  # one sample of u, where the truth is 50
 
 
 @pytest.mark.parametrize("family", ["ordinary", "singular", "delays", "tall"])

@@ -1,5 +1,7 @@
 """The exact fit is the min-max of its cost, and the exact predictor repeats it."""
 
+import copy
+
 import cvxpy as cp
 import numpy as np
 import pytest
@@ -163,6 +165,12 @@ def test_delayed_inputs_act_as_inputs_of_their_own():
         )
     )
     assert_allclose(late, now, atol=1e-8)
+
+
+def test_the_exact_predictor_can_be_copied():
+    predictor = design_robust_predictor(*uncertain_case("worst_case_fit"), method="exact", P0=1)
+    predictor.step(3)
+    assert_array_equal(copy.deepcopy(predictor).step(7).x, predictor.step(7).x)
 
 
 def test_a_step_whose_solvers_fail_changes_nothing(monkeypatch):

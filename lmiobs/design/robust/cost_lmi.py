@@ -16,6 +16,7 @@ class CostLMI:
 
     `X⁻¹` bounds the covariance of `(x, x - z)`, and `1 / τ` holds the multipliers. The two halves can differ in size by
     many orders, so each has its own coordinates: those in which a feasible solution `near` the best is the identity.
+    The objective is the weighted variance as a share of that solution's.
     """
 
     def __init__(self, plant: UncertainPlant, near: Covariances, weights: Array) -> None:
@@ -51,5 +52,5 @@ class CostLMI:
         self.problem = cp.Problem(cp.Minimize(cp.trace(W / np.trace(W) @ Gamma)), constraints)
 
     def multipliers(self) -> Array:
-        """Those of the solution."""
-        return 1 / np.maximum(self._tau.value, 1e-9)
+        """Those of the solution. One that would grow without limit stops where it has all but ceased to count."""
+        return 1 / np.maximum(self._tau.value, 1e-4)

@@ -6,6 +6,7 @@ it bounds the covariance of the state, and with `y` too that of the error.
 
 import warnings
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cache
 from typing import NamedTuple
 
@@ -16,7 +17,8 @@ from ...arrays import Array
 from ...runtime.robust.explicit import UncertainPlant
 
 _FLOOR = 1e-12  # a variance that every scaled state and output is given, so that no covariance is singular
-_RESIDUAL = 1e-7
+_RESIDUAL = 1e-9
+_NEWTON_STEPS = 8
 _HIGHEST = 40.0  # the base-2 exponent of a multiplier
 _WORTHWHILE = 1e-6
 
@@ -40,13 +42,11 @@ def covariances_for(
     on_error, on_state, on_outputs = np.full(len(A), _FLOOR), np.full(len(A), _FLOOR), np.full(len(C), _FLOOR)
     if spare is not None:
         on_error, on_state = on_error + share * np.diag(spare.error), on_state + share * np.diag(spare.state)
-    negative = -np.ones(len(N))
-    state = _riccati(A, B, N, J, on_error + on_state, negative)
-    if state is None or np.linalg.eigvalsh(N @ state[0] @ N.T + J @ J.T).max(initial=0) >= 1:
+    if (state := _state_bound(A, B, N, J, on_error + on_state)) is None:
         return None
     H = np.vstack([C, N])
-    error = _riccati(A, B, H, np.vstack([D, J]), on_error, np.r_[on_outputs, negative])
-    return error and Covariances(state[0], error[0], A - error[1] @ H, error[1][:, : len(C)])
+    error = _riccati(A, B, H, np.vstack([D, J]), on_error, np.r_[on_outputs, -np.ones(len(N))])
+    return error and Covariances(state, error[0], A - error[1] @ H, error[1][:, : len(C)])
 
 
 def best_multipliers(plant: UncertainPlant, weights: Array, finest: float) -> Array | None:
@@ -62,7 +62,7 @@ def best_multipliers(plant: UncertainPlant, weights: Array, finest: float) -> Ar
     def best_after(*fixed: float) -> Trial:
         if len(fixed) == plant.blocks:
             return cost(*fixed), fixed
-        if fixed and np.isinf(cost(*fixed, _HIGHEST)):
+        if fixed and not _bounds_state(plant, 2 ** fixed[0]):
             return np.inf, fixed
         return _least(lambda exponent: best_after(*fixed, exponent), finest)
 
@@ -82,21 +82,32 @@ def _least(cost: Callable[[float], Trial], finest: float) -> Trial:
     return cost(best)
 
 
+def _bounds_state(plant: UncertainPlant, first: float) -> bool:
+    """Whether the `first` multiplier is feasible once the second is large enough."""
+    A, B, _, _, N, J, _, rows = plant.weighted(np.array([first, 1.0]))
+    return _state_bound(A, B, N[rows == 0], J[rows == 0], np.full(len(A), _FLOOR)) is not None
+
+
+def _state_bound(A: Array, B: Array, N: Array, J: Array, on_states: Array) -> Array | None:
+    """The bound on the state's covariance, in which that of `q` must stay below the identity."""
+    found = _riccati(A, B, N, J, on_states, -np.ones(len(N)))
+    return found[0] if found and np.linalg.eigvalsh(N @ found[0] @ N.T + J @ J.T).max(initial=0) < 1 else None
+
+
 def _riccati(A: Array, B: Array, H: Array, D: Array, on_states: Array, on_rows: Array) -> tuple[Array, Array] | None:
     """The positive definite `P` and the gain for the outputs `H x + D ω`, with further variances; or None."""
     H, D, on_rows = np.pad(H, ((0, 1), (0, 0))), np.pad(D, ((0, 1), (0, 0))), np.r_[on_rows, 1]  # SciPy needs a row
     Q, R, S = B @ B.T + np.diag(on_states), D @ D.T + np.diag(on_rows), B @ D.T
-    with warnings.catch_warnings(), np.errstate(all="ignore"):
+    with warnings.catch_warnings(), np.errstate(all="ignore"), suppress(ValueError, np.linalg.LinAlgError):
         warnings.simplefilter("ignore")
-        try:
-            P = scipy.linalg.solve_discrete_are(A.T, H.T, Q, R, s=S)
-            for _ in range(2):  # Newton's method, since small variances need more than the absolute accuracy of QZ
-                K = np.linalg.solve(H @ P @ H.T + R, H @ P @ A.T + S.T).T
-                F, G = A - K @ H, B - K @ D
-                residual = F @ P @ F.T + G @ G.T + np.diag(on_states) + K * on_rows @ K.T - P
-                step = scipy.linalg.solve_discrete_lyapunov(F, residual)
-                P = P + (step + step.T) / 2
-            deviations = np.linalg.norm(np.linalg.cholesky(P), axis=1)
-        except (ValueError, np.linalg.LinAlgError):
-            return None
-    return (P, K[:, :-1]) if (np.abs(residual) <= _RESIDUAL * np.outer(deviations, deviations)).all() else None
+        P = scipy.linalg.solve_discrete_are(A.T, H.T, Q, R, s=S)
+        for _ in range(_NEWTON_STEPS):  # small variances need more than the absolute accuracy of QZ
+            K = np.linalg.solve(H @ P @ H.T + R, H @ P @ A.T + S.T).T
+            F, G = A - K @ H, B - K @ D
+            residual = F @ P @ F.T + G @ G.T + np.diag(on_states) + K * on_rows @ K.T - P
+            if (np.abs(residual) <= _RESIDUAL * np.sqrt(np.outer(np.diag(P), np.diag(P)))).all():
+                np.linalg.cholesky(P)  # raises unless P is positive definite
+                return P, K[:, :-1]
+            step = scipy.linalg.solve_discrete_lyapunov(F, residual)
+            P = P + (step + step.T) / 2
+    return None

@@ -1,14 +1,13 @@
 """What robustness buys: a fixed-gain estimator's steady error against `Δ`."""
 
 from contextlib import suppress
-from typing import Any
 
 import numpy as np
 
 from ...arrays import Array, Numbers, frozen
 from ...errors import InfeasibleError, InputError
 from ...limits import MAX_SIZE, require_within
-from ...model.checks import as_count, as_instance
+from ...model.checks import as_count
 from ...model.noise import Noise
 from ...model.system import System
 from ...model.uncertainty import Uncertainty, as_deltas, as_factors, perturbed
@@ -31,7 +30,7 @@ def error_curve(
     point. Beside it stands the nominal Kalman estimator of the same lag. A filter or a recursion is taken in its
     `steady_state`.
     """
-    if not isinstance(as_instance(estimator, "estimator", Estimator), Observer):
+    if not isinstance(estimator, Observer):
         estimator = steady_state(estimator)
     system, lag = estimator.system, estimator.lag
     factors, roots, scales = as_factors(system, uncertainty), noise_roots(system, noise), plant_scales(system, noise)
@@ -60,7 +59,7 @@ def error_curve(
 
     shares = frozen(np.linspace(-1, 1, points))
     line = [(share * state, share * output) for share in shares]
-    std, worst, worst_delta = measured(_from_outputs(estimator))
+    std, worst, worst_delta = measured(_linear(estimator))
     nominal_std, nominal_worst, _ = measured(_nominal(system, noise, lag))
     rms, nominal_rms = (frozen(np.linalg.norm(rows, axis=1)) for rows in (std, nominal_std))
     return ErrorCurve(shares, rms, nominal_rms, std, worst, nominal_worst, worst_delta)
@@ -69,10 +68,10 @@ def error_curve(
 def _nominal(system: System, noise: Noise, lag: int) -> Linear | None:
     with suppress(InfeasibleError):
         form, K, _ = steady_design(system, noise, lag)
-        return _from_outputs(Observer(system, form, K, method="riccati"))
+        return _linear(Observer(system, form, K, method="riccati"))
     return None
 
 
-def _from_outputs(observer: Any) -> Linear:
-    (A, B, C, D), n, inputs = observer.state_space(), len(observer.system.states), len(observer.system.inputs)
-    return Linear(A, B[:, inputs:], C[:n], D[:n, inputs:])
+def _linear(observer: Observer) -> Linear:
+    (A, B, C, D), n = observer.state_space(), len(observer.system.states)
+    return Linear(A, B, C[:n], D[:n])

@@ -28,6 +28,7 @@ _MOST_LMI_STATES = 12  # for a larger plant a finer search gives the multipliers
 _COARSE, _FINE = 1.0, 5e-3
 _RAISES = 10.0 ** np.arange(-4, 1.1, 0.5)  # of the multipliers
 _SHARES = (1e-8, 1e-10, 1e-6, 1e-4, 1e-2)  # of each variance, given up for a margin
+_AGREE = 1.002
 _LEAST_DEVIATION = 1e-6  # beside the largest, in a scaled plant
 
 
@@ -66,18 +67,19 @@ def design_guaranteed(system: System, noise: Noise, uncertainty: Uncertainty, x0
 
 
 def _by_lmi(scaled: _Scaled, certified: Callable[[Array], Observer | None]) -> Observer | None:
-    """The predictor for the LMI's multipliers, if the solver converged and beat the coarse solution."""
+    """The predictor for the LMI's multipliers, if the solver converged and the verified bound is what it claims."""
     plant, weights = scaled.plant, scaled.states**2
     if not plant.blocks or len(plant.A) > _MOST_LMI_STATES:
         return None
     start = best_multipliers(plant, weights, _COARSE)
     if start is None or (near := covariances_for(plant, start)) is None:
         return None
-    lmi, to_beat = CostLMI(plant.weighted(start), near, weights), np.sqrt(weights @ np.diag(near.error))
+    lmi, coarse = CostLMI(plant.weighted(start), near, weights), weights @ np.diag(near.error)
 
     def improved() -> Observer | None:
         observer: Any = certified(start * lmi.multipliers()) if lmi.problem.status == "optimal" else None
-        return observer if observer and observer.certificate.bound <= 1.001 * to_beat else None
+        reached = observer and observer.certificate.bound**2 <= _AGREE * coarse * min(lmi.problem.value, 1)
+        return observer if reached else None
 
     try:
         return solve_verified(lmi.problem, improved, "the guaranteed-cost LMI", ["CLARABEL"])
@@ -96,16 +98,18 @@ def _with_margins(plant: UncertainPlant, mu: Array) -> Iterator[tuple[Array, Cov
 
 def _scaled(plant: UncertainPlant, units: Array) -> _Scaled:
     """Each multiplier is the variance of its `q`, once any earlier `p` has been added as noise of such a variance."""
-    mu = np.zeros(plant.blocks)
-    for block in range(plant.blocks + 1):
-        A, B, C, D, N, J, _, _ = plant.in_units(units, np.ones(len(plant.C)))
-        drive = np.sqrt(np.r_[np.ones(plant.noises), mu[plant.columns]])
+    mu, (A, B, C, D, N, J, columns, rows) = np.zeros(plant.blocks), plant.in_units(units, np.ones(len(plant.C)))
+
+    def deviations(on_x: Array, on_omega: Array) -> Array:
+        drive = np.sqrt(np.r_[np.ones(plant.noises), mu[columns]])
         floor = _LEAST_DEVIATION * (np.abs(B * drive).max(initial=0) or 1.0) * np.eye(len(A))
         if (root := steady_root(A, np.hstack([B * drive, floor]))) is None:
             raise SolverError("The plant's steady covariance could not be computed; it is all but unstable.")
-        if block < plant.blocks:
-            mu[block] = (np.hstack([N @ root, J * drive])[plant.rows == block] ** 2).sum() or 1.0
-    states, outputs = units * np.linalg.norm(root, axis=1), np.linalg.norm(np.hstack([C @ root, D * drive]), axis=1)
+        return np.linalg.norm(np.hstack([on_x @ root, on_omega * drive]), axis=1)
+
+    for block in range(plant.blocks):
+        mu[block] = (deviations(N, J)[rows == block] ** 2).sum() or 1.0
+    states, outputs = deviations(np.diag(units), 0 * B), deviations(C, D)
     states, outputs = (np.exp2(np.round(np.log2(np.where(size > 0, size, 1.0)))) for size in (states, outputs))
     return _Scaled(plant.weighted(mu).in_units(states, outputs), states, outputs, mu)
 

@@ -9,6 +9,12 @@ from ..solvers import DEFAULT_SOLVERS, solve_verified
 from .minimax import Solution, verified, worst_case
 from .residuals import Residuals
 
+# No warm start, so that an answer does not depend on the samples before it.
+_SETTINGS: dict[str, tuple[dict[str, Any], ...]] = {
+    "CLARABEL": ({"accept_unknown": True, "warm_start": False},),
+    "SCS": ({"eps": 1e-8, "max_iters": 20_000, "warm_start": False},),
+}
+
 
 class Program:
     """The SDP for every fit of one size, built once. Each sample only gives its parameters new values.
@@ -21,7 +27,7 @@ class Program:
     def __init__(self, states: int, factors: Factors) -> None:
         import cvxpy as cp
 
-        unknowns = 2 * states
+        self._sizes, unknowns = (states, factors), 2 * states
         self.xi = cp.Variable(unknowns)
         point = cp.reshape(cp.hstack([self.xi, 1]), (unknowns + 1, 1), order="F")
         self._plain = cp.Parameter((unknowns + 1, unknowns + 1))
@@ -58,4 +64,10 @@ class Program:
         if not (fit.offset.any() and used and fit.channels):  # the least-squares point is then the answer
             return worst_case(fit, np.zeros(used))
         self.load(fit)
-        return solve_verified(self.problem, lambda: verified(fit, self.xi.value[:used]), "the worst-case fit")
+        return solve_verified(
+            self.problem, lambda: verified(fit, self.xi.value[:used]), "the worst-case fit", settings=_SETTINGS
+        )
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A copy is built anew, since a solved problem holds its solver."""
+        return Program, self._sizes

@@ -56,7 +56,7 @@ class Residuals(NamedTuple):
     @property
     def undetermined(self) -> Mask:
         """The entries of `(x, x⁺)` that the cost leaves open."""
-        return self.open.any(axis=1)
+        return np.count_nonzero(self.open, axis=1) > 0
 
 
 def require_one_sample(system: System) -> None:

@@ -57,7 +57,7 @@ def response(system: System, G: Array, H: Array, scales: Scales, lag: int) -> Li
 
 
 def steady_variances(plant: Linear, estimator: Linear) -> Array:
-    """The steady error variance of each state, or inf. `estimator` goes from `y` to the estimate."""
+    """The steady error variance of each state, or inf. `estimator` goes from `(u, y)` to the estimate."""
     A, B, C, sizes = _error(plant, estimator)
     if (root := steady_root(A, B)) is not None:
         return ((C @ root) ** 2).sum(axis=1)
@@ -90,6 +90,7 @@ def is_stable(A: Array) -> bool:
 def _error(plant: Linear, estimator: Linear) -> tuple[Array, Array, Array, Array]:
     """`(A, B, C)` from the noise to the error, and the sizes of the terms that cancel in `C`."""
     x, y = np.split(plant.C, [len(estimator.C)])
+    y = np.pad(y, ((estimator.B.shape[1] - len(y), 0), (0, 0)))  # below the inputs, which are zero
     A = scipy.linalg.block_diag(plant.A, estimator.A)
     A[len(plant.A) :, : len(plant.A)] = estimator.B @ y
     C = np.hstack([x - estimator.D @ y, -estimator.C])

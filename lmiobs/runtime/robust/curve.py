@@ -44,12 +44,12 @@ class ErrorCurve:
             ax.fill_between(self.delta, 0, 1, where=growing, label="unbounded", **style)
         ax.set(xlabel="Δ", ylabel="steady RMS error", xlim=(-1, 1))
         ax.grid(alpha=0.3)
-        ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=4, frameon=False)
+        ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, frameon=False)
         return ax.figure
 
     def __repr__(self) -> str:
         shown = np.unique(np.linspace(0, len(self.delta) - 1, _ROWS).round().astype(int))
-        rows = [(f"{self.delta[i]:.2f}", self.rms[i], self.nominal_rms[i]) for i in shown]
+        rows: list[Any] = [(f"{self.delta[i]:.2f}", self.rms[i], self.nominal_rms[i]) for i in shown]
         rows.append(("worst", self.worst, self.nominal_worst))
         lines = (f"{name:>6} {own:>11.4g} {nominal:>11.4g}" for name, own, nominal in rows)
         return "\n".join([f"{'delta':>6} {'RMS error':>11} {'nominal':>11}", *lines])
