@@ -6,6 +6,7 @@ Needs LMIOBS_DATA. The parts that solve LMIs take many minutes in all; --parts, 
 import argparse
 import json
 import os
+import sys
 import time
 import warnings
 from pathlib import Path
@@ -101,6 +102,7 @@ def main():
             if len(plant["A"]) <= min(most, options.most) and name in (options.plants or every)
         }
         rows.append(row(label, design, plants, options.seed))
+        print("done:", *rows[-1], file=sys.stderr)
     timing.print_table(("Design", "Plants", "As they are", "Rescaled", "Time", "Failed (* rescaled)"), rows)
 
 
