@@ -219,3 +219,13 @@ def test_a_user_can_add_a_constraint_to_the_window():
 def test_a_bad_design_is_refused_with_its_cause(options, message):
     with pytest.raises(InputError, match=message):
         design_mhe(System(0.5 * np.eye(2)), **({"noise": UNIT, "horizon": 2} | options))
+
+
+def test_bounds_missed_by_thousands_of_deviations_are_still_relaxed():
+    system, noise = System([[1.3, 0.1], [0, 0.9]], C=[1, 0]), Noise(0.01, 0.01)
+    y, bounds = (
+        system.simulate(steps=45, x0=[1, 1], noise=noise, seed=0).y,
+        Bounds(x=(0, 50), w=(-0.1, 0.1), v=(-0.2, 0.2)),
+    )
+    result = design_mhe(system, noise, horizon=5, bounds=bounds, relax=True).run(y)
+    assert (result.status[20:] == Status.RELAXED).all() and result.violation[-1] > 1e4

@@ -2,9 +2,10 @@
 
 import numpy as np
 import pytest
+import scipy.linalg
 from numpy.testing import assert_allclose
 
-from lmiobs import Noise, Status, System, design_kalman, design_predictor, smooth
+from lmiobs import Noise, Status, System, design_kalman, design_mhe, design_predictor, smooth
 from lmiobs.runtime import smoother
 
 from . import batch
@@ -160,3 +161,39 @@ def test_repeated_exact_equations_add_nothing_and_a_contradiction_is_flagged():
     assert not result.status.any()
     y[5, 1] += 0.01
     assert np.flatnonzero(estimator.run(y).status & Status.INCONSISTENT).tolist() == [5]
+
+
+def degenerate_problem(seed, samples=7):
+    """A sparse plant with exact, repeated and empty equations, in disguise, and data that it can produce."""
+    rng = np.random.default_rng(seed)
+    n, p, nf, nw = rng.integers(1, 5), rng.integers(4), rng.choice([0, 0, 1, 2]), rng.integers(4)
+    m = max(1, n + rng.choice([-1, 0, 0, 0, 1]))
+    U, V = (np.linalg.qr(rng.normal(size=(size, size)))[0] if seed % 2 else np.eye(size) for size in (m, n))
+
+    def draw(*shape):
+        return rng.choice([-1, -0.5, 0.5, 1, 2], size=shape) * (rng.random(shape) < 0.45)
+
+    A = {lag: U @ draw(m, n) @ V for lag in [0, 2][: 1 + (rng.random() < 0.3)]}
+    E = U @ (draw(m, n) if rng.random() < 0.5 else np.eye(m, n)) @ V
+    system = System(A, C=draw(p, n) @ V, E=E, Bf=U @ draw(m, nf), Df=draw(p, nf), Bw=U @ draw(m, nw))
+    noise, P0 = Noise(1, rng.choice([0, 1, 1], size=p)), np.diag(rng.choice([0, 1, 1, np.inf], size=n))
+    eq = batch.equations(
+        [system] * samples, [noise] * samples, np.ones((samples, p)), np.zeros((samples, 0)), np.zeros(n), P0
+    )
+    both, outputs = np.hstack([eq.G, eq.H]), eq.b != 0
+    solutions = scipy.linalg.null_space(both[~outputs], 1e-11)
+    y = (both[outputs] @ solutions @ rng.normal(size=solutions.shape[1])).reshape(samples, p).round(14)
+    return system, noise, np.where(rng.random(y.shape) < 0.15, np.nan, y), P0
+
+
+def test_degenerate_plants_agree_with_a_batch_solve():
+    for seed in range(120):
+        system, noise, y, P0 = degenerate_problem(seed)
+        estimator, x0 = design_kalman(system, noise, P0=P0, varying=True), np.zeros(len(P0))
+        expected = batch.lagged(system, noise, y, None, x0, P0, estimator.lag, estimator.f_lag)
+        for result in (estimator.run(y), design_mhe(system, noise, P0=P0, horizon=2, varying=True).run(y)):
+            assert_same(result.x, expected.x, 1e-7)
+            assert_same(result.f, expected.f, 1e-7)
+            assert not (result.status & Status.INCONSISTENT).any()
+        smoothed = smooth(system, noise, y, P0=P0, systems=[None] * len(y))
+        assert_same(smoothed.x, batch.solve(system, noise, y, None, x0, P0).x[:-1], 1e-7)

@@ -39,7 +39,9 @@ def design_kalman(
     if chosen < least:
         warn(f"With lag={chosen} some states are not yet determined, and will be NaN. The least lag is {least}.")
     design = {"lag": chosen, "use_algebraic": use_algebraic, "varying": bool(varying)}
-    return KalmanFilter(system, noise, prior, chosen, max(f_lag, chosen) if system.unknowns else 0, design)
+    return KalmanFilter(
+        system, noise, prior, chosen, max(f_lag, chosen) if system.unknowns and chosen > least else f_lag, design
+    )
 
 
 def design_predictor(

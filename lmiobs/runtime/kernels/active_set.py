@@ -229,14 +229,15 @@ def _enter(problem: Problem, active: ActiveSet, columns: Array, column_of: Indic
 @inline
 def _is_optimal(problem: Problem, active: ActiveSet, columns: Array, column_of: Indices, give: float) -> bool:
     """Whether each active row is at its limit, by `M` itself and not its factors. The loop has checked the rest."""
-    optimal = np.isfinite(problem.value[-1])
+    error = moved = 0.0  # both in deviations
     for i in range(active.counts[ACTIVE]):
         row = active.rows[i]
         variance, limit = columns[column_of[row], row], _limit(problem, row, active.sides[i])
         residual = problem.value[row] - softness(problem, row, variance, give) * active.multipliers[i] - limit
-        scale = np.sqrt(variance + abs(problem.softness[row])) + abs(problem.free[row] - limit)
-        optimal &= abs(residual) <= 1e-7 * scale + 1e-12 * abs(limit)
-    return optimal
+        deviation = np.sqrt(variance + abs(problem.softness[row]))
+        error += max(abs(residual) - 1e-12 * abs(limit), 0.0) / deviation
+        moved += abs(problem.free[row] - problem.value[row]) / deviation
+    return error <= 1e-7 * (1 + moved) and np.isfinite(problem.value[-1])
 
 
 @subroutine
@@ -261,7 +262,8 @@ def relax(chain: Chain, problem: Problem, active: ActiveSet, huber: bool) -> int
             size = max(size, abs(problem.free[row] - problem.value[row]) / np.sqrt(variance))
             if problem.softness[row] == 0.0:
                 problem.shift[row] = _GIVE * variance * active.multipliers[i]
-        if round_ > 0 and change <= 1e-8 * size:
+        # Nearly dependent bounds keep a slow drift going, which buys next to nothing.
+        if round_ > 0 and change <= (1e-8 if round_ < _ROUNDS // 4 else 1e-6) * size:
             outcome = SOLVED
             break
     fill(problem.shift, 0.0, 0, rows)

@@ -15,7 +15,7 @@ from .compiler import ZERO, inline, subroutine, view
 from .dense import clear_column, column_norm, gather, largest
 from .vectors import add, add_rows, copy, dot, fill, scaled
 
-_ROUNDING = 2e-14  # what an exact constraint leaves of a deviation that it has removed
+_ROUNDING = 2e-13  # what an exact constraint leaves of a deviation that it has removed
 _OVERFLOW = 1e120  # a deviation that has grown past this, in a long gap, is as good as infinite
 _CONTRADICTION = 1e-6  # the relative residual at which a noise-free equation counts as broken
 _PENDING = -1.0  # in `spreads`
@@ -137,7 +137,8 @@ def _use_free(stage: Stage, record: Records, scratch: Scratch, free: int, start:
             add(record.rest[i], -record.rest[i, best], gain, 0, width)
     size = scratch.sizes[best]
     for column in range(width):
-        scratch.sizes[column] += size * abs(gain[column])
+        if gain[column] != 0.0:  # it may be all that is left of loadings that cancelled
+            scratch.sizes[column] += size * max(abs(gain[column]), stage.reach[column] / most)
     record.pivots[count], record.counts[0] = best, count + 1
     return best
 
@@ -155,14 +156,19 @@ def predict(stage: Stage, record: Records, scratch: Scratch, free: int, stop: in
         record.is_free[column] = True
         copy(record.factor[column], record.gains[record.counts[0] - 1], 0, stop)
     rows = record.counts[1]
+    for column in range(size):  # states that are known exactly
+        _clear_rounding(record.rest, rows, column, scratch.sizes[column])
     for column in range(size):
-        if record.is_free[column]:
-            continue
-        floor = _ROUNDING * scratch.sizes[column]
-        if floor > 0.0 and column_norm(record.rest, rows, column) <= floor:
-            clear_column(record.rest, rows, column)
-        fill(record.factor[column], 0.0, 0, column)
-        gather(record.rest, rows, column, record.factor[column], column, stop)
+        if not record.is_free[column]:
+            _clear_rounding(record.rest, rows, column, scratch.sizes[column])  # and those that the earlier ones fix
+            fill(record.factor[column], 0.0, 0, column)
+            gather(record.rest, rows, column, record.factor[column], column, stop)
+
+
+@inline
+def _clear_rounding(rows: Array, count: int, column: int, size: float) -> None:
+    if size > 0.0 and column_norm(rows, count, column) <= _ROUNDING * size:
+        clear_column(rows, count, column)
 
 
 @subroutine
