@@ -99,3 +99,8 @@ def test_an_undetectable_plant_gets_the_reason(design):
     with pytest.raises(NotEstimableError, match=r"1\.2") as caught:
         design(System(np.diag([1.2, 0.5]), C=[0, 1]), Noise(1, 1))
     assert "x1" in str(caught.value) and caught.value.fixed_modes == pytest.approx([1.2])
+
+
+def test_defaults_follow_a_replaced_matrix():
+    system = System(I2, [1, 0], states=["a", "b"]).replace(Bw=[0, 1], C=[1, 0])
+    assert (system.Dw.shape, system.D.shape, system.outputs, system.states) == ((1, 1), (1, 1), ("y1",), ("a", "b"))

@@ -17,7 +17,7 @@ def discretize(system: System, dt: Any) -> System:
     _require_sampleable(system, dt)
     A, B, C, D = system.lagged
     B, C, D = (_in_samples(terms, name, dt) for terms, name in ((B, "B"), (C, "C"), (D, "D")))
-    driven = {"Bf": system.Bf, "Bv": system.Bv} | ({} if system._default_Bw else {"Bw": system.Bw})
+    driven = {"Bf": system.Bf, "Bv": system.Bv} | ({} if "Bw" in system._defaults else {"Bw": system.Bw})
     drives = [*B.values(), *driven.values()]
     E, Ad, held = sample_pencil(system.E, A[0], np.hstack(drives), dt)
     parts = iter(np.hsplit(held, np.cumsum([matrix.shape[1] for matrix in drives])))

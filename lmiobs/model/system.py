@@ -61,6 +61,7 @@ class System(Immutable):
         unknowns: Sequence[str] | None = None,
         operating_point: Mapping[str, Numbers] | None = None,
     ) -> None:
+        self._defaults = {name for name, value in locals().items() if value is None}
         self.dt = 1.0 if dt is True else as_number(dt, "dt")
         if self.dt < 0:
             raise InputError(f"dt is {dt}; give the sample time, or 0 for continuous time.")
@@ -76,7 +77,6 @@ class System(Immutable):
         Bs, Ds = self._pair(B, D, "B", "D", m, p)
         self.lagged = LaggedMatrices(As, Bs, Cs, Ds)
         self.Bf, self.Df = self._plain_pair(Bf, Df, "Bf", "Df", m, p)
-        self._default_Bw = Bw is None
         self.Bw, self.Dw = self._plain_pair(np.eye(m) if Bw is None else Bw, Dw, "Bw", "Dw", m, p)
         self.Bv, self.Dv = self._plain_pair(Bv, np.eye(p) if Dv is None else Dv, "Bv", "Dv", m, p)
         self.states = as_names(states, "states", n, "x")
@@ -124,8 +124,9 @@ class System(Immutable):
         return cls(**system_arguments(model))
 
     def replace(self, **changes: Any) -> "System":
-        """A copy with some of the constructor's arguments changed."""
-        return System(**(self._arguments() | changes))
+        """A copy with some of the constructor's arguments changed. Those left to their defaults follow."""
+        given = {name: value for name, value in self._arguments().items() if name not in self._defaults}
+        return System(**(given | changes))
 
     def discretize(self, dt: float) -> "System":
         """This continuous plant sampled every `dt` seconds, with `u`, `f` and `w` held between samples."""
@@ -160,7 +161,7 @@ class System(Immutable):
         names = ("A", "B", "C", "D", "E", "Bf", "Df", "Bw", "Bv", "Dw", "Dv", "dt", "operating_point")
         names_of_signals = ("states", "inputs", "outputs", "unknowns")
         arguments = {name: getattr(self, name) for name in names + names_of_signals}
-        if self._default_Bw:
+        if "Bw" in self._defaults:  # discretize keeps a default Bw as it is
             del arguments["Bw"]
         return arguments
 
