@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..arrays import Array, Indices, Numbers
+from ..limits import require_memory
 from ..model.noise import Noise, Prior
 from ..model.signals import as_sample
 from ..model.system import System
@@ -52,6 +53,7 @@ class KalmanFilter(VaryingEstimator["Memory"]):
     ) -> None:
         layout = Layout(system, lag, f_lag)
         self._recursion = Recursion(system, noise, layout, layout.select(layout.x(lag), layout.f(f_lag)), False)
+        self._block = 1 + 10**9 // (layout.size + 10) ** 3  # samples between two chances to interrupt a run
         self._x_op = system.operating_point["x"].copy()
         self._use_algebraic = design.get("use_algebraic", True)
         super().__init__(system, prior, lag, f_lag, {"noise": noise} | design)
@@ -75,6 +77,7 @@ class KalmanFilter(VaryingEstimator["Memory"]):
         from .kernels.filtering import STEADY, TIME, Rows, filter_samples
 
         count, n, time = len(y), len(self._x_op), int(state.clock[TIME])
+        require_memory(count * n * n, "The covariances of this log", "Take it in blocks, with stream().")
         rows = Rows(
             np.empty((count, n)),
             np.empty((count, len(self.system.unknowns))),
@@ -88,8 +91,10 @@ class KalmanFilter(VaryingEstimator["Memory"]):
             varies = stage is not self._recursion.stage
             if varies:
                 state.clock[STEADY] = False
-            part = rows if at.stop - at.start == count else Rows._make(array[at] for array in rows)
-            filter_samples(stage, state, self._x_op, self._use_algebraic, y[at], u[at], part)
+            for start in range(at.start, max(at.stop, 1), self._block):
+                block = slice(start, min(start + self._block, at.stop))
+                part = rows if block.stop - start == count else Rows._make(array[block] for array in rows)
+                filter_samples(stage, state, self._x_op, self._use_algebraic, y[block], u[block], part)
             if varies:
                 state.clock[STEADY] = False
         if time < max(self.lag, self.f_lag):

@@ -30,7 +30,8 @@ class Smoother:
         self._y, self._u = y, u
         self._systems, self._noises = systems, noises
         self._block = max(min(count, _BLOCK_NUMBERS // recursion.record_size()), isqrt(count), 1)
-        require_memory(self._block * recursion.record_size(), "Smoothing this log", "Smooth it in shorter pieces.")
+        numbers = self._block * recursion.record_size() + count * layout.n**2
+        require_memory(numbers, "Smoothing this log", "Smooth it in shorter pieces.")
         self._records, self._scratch = recursion.records(self._block + 1), recursion.scratch()
         self._values = np.zeros((self._block, recursion.width))
         self._status = np.zeros(count, np.int64)

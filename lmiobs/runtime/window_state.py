@@ -62,7 +62,6 @@ class Online:
             "y": np.nan_to_num(samples.y),
             "seen": 1.0 - np.isnan(samples.y),
             "history": samples.history,
-            "drives": samples.drives,
             "active": active.kept[: active.counts[KEPT]],
         }
 
@@ -74,12 +73,16 @@ class Online:
         if not 0 <= time < 2**62 or len(rows) != len(kept) or len(kept) >= len(window.active.kept):
             raise InputError(_DAMAGED)
         samples.arrivals[:] = recursion.unpack(arrays, chain.records, 0)
-        y = np.where(arrays["seen"], arrays["y"], np.nan)
+        samples.y[:], samples.history[:] = np.where(arrays["seen"], arrays["y"], np.nan), arrays["history"]
+        chain.clock[DONE, TIME] = time - count
         for sample in range(time - count, time):
-            window.y[:] = y[sample % len(y)]
-            self.renew(*self.models.get(sample, design)[2:])
+            model = self.models.get(sample, design)
+            window.y[:], window.u[:] = (
+                samples.y[sample % len(samples.y)],
+                samples.history[sample % len(samples.history)],
+            )
+            self.renew(model.stage._replace(u_op=0 * window.u), model.varies, model.variances)
             chain.clock[DONE] = chain.clock[OPEN]
-        samples.y[:], samples.history[:], samples.drives[:] = y, arrays["history"], arrays["drives"]
         window.active.kept[: len(kept)], window.active.counts[KEPT] = kept, len(kept)
         chain.clock[:, [TIME, STREAK, CALM]] = np.clip(arrays["clock"], 0, time)
         self.checked = time > 0
