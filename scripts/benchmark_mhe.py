@@ -24,10 +24,10 @@ def ours(workload, y=None, **options):
 
 
 def theirs(make, workload, samples, expected):
-    """Microseconds for each of a peer's steps, and its largest difference from the `expected` estimates."""
+    """Microseconds for each of a peer's steps, and its largest difference from `expected` once under way."""
     at = slice(workload.horizon, workload.horizon + samples)
     times, x = each_call(make(workload).step, workload.y[at])
-    return 1e6 * np.array(times[samples // 10 :]), np.abs(np.array(x) - expected[at]).max()
+    return 1e6 * np.array(times[samples // 10 :]), np.abs(np.array(x) - expected[at])[samples // 2 :].max()
 
 
 def row(name, tool, times, base, difference=""):

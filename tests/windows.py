@@ -53,7 +53,7 @@ def compare(seed):
     for k in range(SAMPLES):
         reference.set_state(compiled.get_state() | {"signals": []})
         ours, theirs = (_outcome(estimator, y[k], u[k]) for estimator in (compiled, reference))
-        yield _verdict(ours, theirs, compiled, reference, noise, options)
+        yield _verdict(ours, theirs, compiled, reference, options)
 
 
 def _outcome(estimator, y, u):
@@ -65,7 +65,7 @@ def _outcome(estimator, y, u):
         return error
 
 
-def _verdict(ours, theirs, compiled, reference, noise, options):
+def _verdict(ours, theirs, compiled, reference, options):
     if isinstance(theirs, SolverError):
         return "the reference failed"
     if isinstance(ours, InfeasibleError) or isinstance(theirs, InfeasibleError):
