@@ -9,6 +9,7 @@ from ..errors import InputError, warn
 from ..model.noise import Noise
 from ..model.signals import as_log
 from ..model.system import System, as_discrete
+from ..runtime.kalman import KalmanEstimate
 from ..structure.wording import listed
 from .kalman import design_kalman
 from .progress import report, showing_progress
@@ -28,9 +29,13 @@ def tune_noise(
     variances and the correlations stay as they are. The start is unknown unless `P0` says otherwise.
     """
     system = as_discrete(system)
-    kalman, (y, u) = design_kalman(system, noise, x0=x0, P0=P0), as_log(system, y, u)
+    kalman, (y, u) = design_kalman(system, noise, x0=x0, P0=1.0 if P0 is None else P0), as_log(system, y, u)
+
+    def filtered(trial: Noise) -> KalmanEstimate:
+        return kalman._advance_spans(kalman._start(), y, u, [(slice(0, len(y)), None, trial)])
+
     joint, nw = noise.covariance(system), system.Bw.shape[1]
-    free, count = np.flatnonzero(np.diag(joint)), np.count_nonzero(~np.isnan(kalman.run(y, u).innovation))
+    free, count = np.flatnonzero(np.diag(joint)), int(np.isfinite(filtered(noise).innovation).sum())
     if not free.size:
         raise InputError("Every variance of noise is zero, and those stay zero. Start from positive ones, such as 1.")
     if count <= free.size:
@@ -45,8 +50,7 @@ def tune_noise(
         return Noise(new[:nw, :nw], new[nw:, nw:], None if noise.S is None else new[:nw, nw:])
 
     def cost(logs: Array) -> float:
-        result = kalman._advance_spans(kalman._start(), y, u, [(slice(0, len(y)), None, scaled(logs))])
-        return float(np.nan_to_num(-result.log_likelihood, nan=1e300, posinf=1e300))
+        return float(np.nan_to_num(-filtered(scaled(logs)).log_likelihood, nan=1e300, posinf=1e300))
 
     with showing_progress("Fitting the noise"):
         logs = _minimum(cost, free.size, count)

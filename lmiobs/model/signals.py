@@ -1,5 +1,6 @@
 """Checks data against a plant's signals. Time runs down the rows, and nothing is transposed on a guess."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,6 +10,8 @@ from ..arrays import Array, Numbers
 from ..errors import InputError, suggest
 from .checks import as_floats
 from .system import System
+
+_FLOAT = np.dtype(float)
 
 
 def as_log(system: System, y: Numbers, u: Numbers, first: int = 0) -> tuple[Array, Array]:
@@ -31,6 +34,10 @@ def as_log(system: System, y: Numbers, u: Numbers, first: int = 0) -> tuple[Arra
 
 def as_sample(system: System, y: Numbers, u: Numbers, sample: int = 0) -> tuple[Array, Array]:
     """One sample of `y` and of `u`, as vectors."""
+    if is_plain(y, len(system.outputs)) and is_plain(u, len(system.inputs)):
+        outputs, inputs = np.array(y, ndmin=1), np.array(() if u is None else u, ndmin=1)
+        if math.isfinite(sum(outputs.tolist()) + sum(inputs.tolist())):
+            return outputs, inputs
     if u is None and system.inputs and hasattr(y, "keys") and set(system.inputs) <= set(y.keys()):
         u = y
     outputs = _one_row(y, "y", system.outputs)
@@ -38,6 +45,15 @@ def as_sample(system: System, y: Numbers, u: Numbers, sample: int = 0) -> tuple[
     _require_usable(outputs[None], "y", system.outputs, True, sample)
     _require_usable(inputs[None], "u", system.inputs, False, sample)
     return outputs, inputs
+
+
+def is_plain(value: Numbers, size: int) -> bool:
+    """A quick test that `value` is `size` floats, in a form that needs no converting. It does not look at them."""
+    if type(value) is np.ndarray:
+        return value.shape == (size,) and value.dtype is _FLOAT
+    if type(value) is list:
+        return len(value) == size and all(isinstance(entry, float) for entry in value)
+    return size == 0 if value is None else size == 1 and isinstance(value, float)
 
 
 def as_signal(value: Numbers, name: str, channels: Sequence[str], *, missing: bool = False, first: int = 0) -> Array:

@@ -9,7 +9,7 @@ from ..arrays import Array, Numbers
 from ..errors import InfeasibleError
 from ..model.bounds import Bounds
 from ..model.noise import Noise, Prior
-from ..model.signals import as_sample
+from ..model.signals import as_sample, is_plain
 from ..model.system import System
 from .bound_rows import ActiveBound, BoundRows, huber_variances
 from .estimate import Estimate, Status
@@ -21,7 +21,6 @@ from .window import BAD_DATA, BOUNDS, CLASH, CLASHED, COUNT, DONE, KEPT, OPEN, R
 from .window_state import Model, Online, models_from_json, models_to_json
 
 _STATUSES = [Status(value) for value in range(2 * max(Status))]
-_FLOAT = np.dtype(float)
 _OUTCOME = np.dtype([("status", np.int64), ("violation", float), ("active", np.int64), ("iterations", np.int64)])
 
 
@@ -68,7 +67,7 @@ class MovingHorizonEstimator(VaryingEstimator[Online]):
         self._recursion = Recursion(system, noise, layout, readout, smoothing=True)
         self._model = Model(system, noise, self._recursion.stage, False, self._variances(system, noise))
         self._shape = Shape(horizon, lag, f_lag, layout.n, layout.nf, rows.each, rows.earlier, rows.count(horizon + 1))
-        self._sizes = (len(system.outputs),), (len(system.inputs),), layout.n
+        self._sizes = len(system.outputs), len(system.inputs), layout.n
         # A filter warns if the first sample does not fit the default prior.
         self._prior_check = KalmanFilter(system, noise, prior, 0, 0, {}) if prior.assumed else None
         super().__init__(system, prior, lag, f_lag, design)
@@ -77,17 +76,13 @@ class MovingHorizonEstimator(VaryingEstimator[Online]):
     def step(
         self, y: Numbers, u: Numbers = None, *, system: System | None = None, noise: Noise | None = None
     ) -> HorizonEstimate:
-        state, (y_shape, u_shape, n) = self._state, self._sizes
+        state, (outputs, inputs, n) = self._state, self._sizes
         window = state.window
-        # Plain arrays go straight in, and the kernel checks their values.
-        if type(y) is not np.ndarray or y.shape != y_shape or y.dtype is not _FLOAT:
-            window.y[...], window.u[...] = as_sample(self.system, y, u, state.time)
-        elif u is None and not u_shape[0]:
-            window.y[...] = y
-        elif type(u) is np.ndarray and u.shape == u_shape and u.dtype is _FLOAT:
-            window.y[...], window.u[...] = y, u
-        else:
-            window.y[...], window.u[...] = as_sample(self.system, y, u, state.time)
+        if not (is_plain(y, outputs) and is_plain(u, inputs)):  # the kernel checks the values of plain data
+            y, u = as_sample(self.system, y, u, state.time)
+        window.y[...] = y
+        if inputs:
+            window.u[...] = u
         model = self._model if system is None and noise is None else self._model_for(system, noise)
         status, violation, active, iterations = self._take(state, model)
         result = window.result.copy()

@@ -19,8 +19,6 @@ from .passes import make_column
 from .vectors import add, copy, fill
 
 SOLVED, INFEASIBLE, UNSOLVED = range(3)
-_GIVE = 1e-6  # how far a relaxed bound yields in one round, beside its variance
-_ROUNDS = 60
 _FIXED = 1e-13  # a quantity whose deviation is below this, beside its size, is fixed by exact equations
 
 
@@ -30,7 +28,8 @@ def _limit(problem: Problem, row: int, side: float) -> float:
 
 
 @inline
-def _rows_in_use(chain: Chain) -> int:
+def rows_in_use(chain: Chain) -> int:
+    """How many bounds the open window has."""
     return chain.shape.earlier + chain.clock[OPEN, COUNT] * chain.shape.each
 
 
@@ -43,7 +42,7 @@ def is_fixed(problem: Problem, row: int, variance: float) -> bool:
 @subroutine
 def minimise(chain: Chain, problem: Problem, active: ActiveSet, huber: bool, give: float) -> int:
     """Solve the window, starting from the rows in `active`, whose columns of `M` must be at hand."""
-    counts, columns, column_of, rows = active.counts, chain.columns, chain.column_of, _rows_in_use(chain)
+    counts, columns, column_of, rows = active.counts, chain.columns, chain.column_of, rows_in_use(chain)
     fill(problem.slack, 0.0, 0, rows)
     fill(active.multipliers, 0.0, 0, counts[ACTIVE])
     if huber:
@@ -238,33 +237,3 @@ def _is_optimal(problem: Problem, active: ActiveSet, columns: Array, column_of: 
         error += max(abs(residual) - 1e-12 * abs(limit), 0.0) / deviation
         moved += abs(problem.free[row] - problem.value[row]) / deviation
     return error <= 1e-7 * (1 + moved) and np.isfinite(problem.value[-1])
-
-
-@subroutine
-def relax(chain: Chain, problem: Problem, active: ActiveSet, huber: bool) -> int:
-    """Solve a window whose hard bounds clash, by the method of multipliers.
-
-    Its iterates tend to the best of the points whose squared violations, each over its variance, have the least sum.
-    """
-    rows = _rows_in_use(chain)
-    active.counts[ACTIVE] = active.counts[BOUNDS] = 0
-    outcome = UNSOLVED
-    for round_ in range(_ROUNDS):
-        copy(problem.previous, problem.value, 0, rows)
-        if minimise(chain, problem, active, huber, _GIVE) != SOLVED:
-            break
-        change, size = 0.0, 1.0
-        fill(problem.shift, 0.0, 0, rows)
-        for i in range(active.counts[BOUNDS]):
-            row = active.rows[i]
-            variance = chain.columns[chain.column_of[row], row]
-            change = max(change, abs(problem.value[row] - problem.previous[row]) / np.sqrt(variance))
-            size = max(size, abs(problem.free[row] - problem.value[row]) / np.sqrt(variance))
-            if problem.softness[row] == 0.0:
-                problem.shift[row] = _GIVE * variance * active.multipliers[i]
-        # Nearly dependent bounds keep a slow drift going, which buys next to nothing.
-        if round_ > 0 and change <= (1e-8 if round_ < _ROUNDS // 4 else 1e-6) * size:
-            outcome = SOLVED
-            break
-    fill(problem.shift, 0.0, 0, rows)
-    return outcome

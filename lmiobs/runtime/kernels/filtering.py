@@ -10,7 +10,9 @@ from ..estimate import Status
 from ..stage import Records, Scratch, Stage
 from .compiler import kernel, subroutine
 from .dense import blank, clear_column, column_norm, gram
-from .recursion import constrain, contradicts, correct, drive, load, predict, same_outputs, settled, slot
+from .means import contradicts, correct, drive
+from .recursion import constrain, load, predict, slot
+from .settling import same_outputs, settled
 from .vectors import copy
 
 TIME, HEAD, STREAK, STEADY = range(4)  # the entries of `clock`

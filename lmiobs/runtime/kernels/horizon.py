@@ -34,10 +34,12 @@ from ..window import (
     Problem,
     Window,
 )
-from .active_set import INFEASIBLE, SOLVED, is_fixed, minimise, relax
+from .active_set import INFEASIBLE, SOLVED, is_fixed, minimise, rows_in_use
 from .compiler import NO, YES, ZERO, compiled, inline
+from .means import contradicts
 from .passes import make_column, respond, slot_of, unconstrained
-from .recursion import contradicts, slot
+from .recursion import slot
+from .relaxation import relax
 from .sliding import extend, is_steady, prepare, set_clock, take_data
 from .smoothing import move_probe, start_probe
 from .vectors import copy, fill
@@ -146,7 +148,7 @@ def _commit(window: Window, status: int) -> Outcome:
     """Accept `problem.value` as the open window's solution, and fill `window.result`."""
     chain, problem, active, shape = window.chain, window.problem, window.active, window.chain.shape
     read, violation, broken = shape.n + shape.nf, 0.0, status & (_RELAXED | _NOT_CONVERGED)
-    for row in range(shape.earlier + chain.clock[OPEN, COUNT] * shape.each if broken else active.counts[BOUNDS]):
+    for row in range(rows_in_use(chain) if broken else active.counts[BOUNDS]):
         at = row if broken else active.rows[row]
         if problem.price[at] > 0.0 and (broken or problem.softness[at] > 0.0):
             violation = max(violation, problem.value[at] - problem.high[at], problem.low[at] - problem.value[at])

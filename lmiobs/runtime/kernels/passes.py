@@ -1,9 +1,11 @@
 """Smoother passes over a window: its unconstrained vector, and the columns of `M`."""
 
 from ...arrays import Array, Indices
-from ..window import COUNT, HEAD, OPEN, TIME, Chain, Samples
+from ..window import CALM, COUNT, HEAD, OPEN, TIME, Chain, Samples
 from .compiler import NO, ZERO, inline, subroutine
-from .recursion import correct, slot
+from .means import correct
+from .recursion import slot
+from .settling import same_factor
 from .smoothing import pull_back
 from .vectors import add, copy, dot, fill
 
@@ -13,6 +15,15 @@ def slot_of(chain: Chain, sample: int) -> int:
     """The slot of the record of the window's `sample`; -1 gives what was known before the window."""
     at, slots = chain.clock[OPEN, HEAD] + 1 + sample, chain.shape.horizon + 3
     return at - slots if at >= slots else at
+
+
+@inline
+def _shared_slot(chain: Chain) -> int:
+    """The slot of a record that can stand for all of a steady window's, and so stay in the processor's cache; or -1."""
+    if chain.clock[OPEN, CALM] <= chain.shape.horizon:
+        return -1
+    before, last = slot_of(chain, chain.shape.horizon - 1), slot_of(chain, chain.shape.horizon)
+    return last if same_factor(slot(chain.records, before), slot(chain.records, last)) else -1
 
 
 @inline
@@ -39,7 +50,7 @@ def collect(chain: Chain, sample: int, values: Array, vector: Array) -> None:
 
 
 @inline
-def _sweep(chain: Chain, last: int, first_noise: int, vector: Array, whole: bool) -> None:
+def _sweep(chain: Chain, last: int, first_noise: int, shared: int, vector: Array, whole: bool) -> None:
     """Go back over the samples up to `last`, each taking what the sources of the one after it contribute."""
     size = chain.stage.columns.sources
     for sample in range(last, -1, -1):
@@ -47,7 +58,8 @@ def _sweep(chain: Chain, last: int, first_noise: int, vector: Array, whole: bool
         if sample < first_noise:
             fill(values, 0.0, size, stop)
         if sample < chain.clock[OPEN, COUNT] - 1:
-            pull_back(slot(chain.records, slot_of(chain, sample)), chain.values[sample + 1, size:], values, stop)
+            record = slot(chain.records, shared if shared >= 0 else slot_of(chain, sample))
+            pull_back(record, chain.values[sample + 1, size:], values, stop)
         collect(chain, sample, values, vector)
 
 
@@ -57,16 +69,16 @@ def unconstrained(chain: Chain, samples: Samples, vector: Array, whole: bool) ->
     stage, shape, count = chain.stage, chain.shape, chain.clock[OPEN, COUNT]
     slots, errors = shape.horizon + 3, samples.scratch.errors
     time = (chain.clock[OPEN, TIME] - count) % slots
-    mean = samples.arrivals[time]
+    mean, shared = samples.arrivals[time], _shared_slot(chain)
     for sample in range(count):
-        at, values = slot_of(chain, sample), chain.values[sample]
+        at, values = shared if shared >= 0 else slot_of(chain, sample), chain.values[sample]
         own = samples.varies[at]
         transition, spans = (samples.transitions[at], samples.spans[at]) if own else (stage.transition, stage.spans)
         copy(values, samples.drives[time], 0, transition.shape[1])
         correct(stage, transition, spans, slot(chain.records, at), mean, values, errors, _stop(chain, sample, whole))
         mean, time = values, 0 if time + 1 == slots else time + 1
     copy(vector[shape.bounds + shape.n + shape.nf :], mean, 0, stage.columns.sources)
-    _sweep(chain, count - 1, ZERO, vector, whole)
+    _sweep(chain, count - 1, ZERO, shared, vector, whole)
 
 
 @subroutine
@@ -97,7 +109,7 @@ def respond(chain: Chain, multipliers: Array, first: int, vector: Array, whole: 
         if not record.is_free[j]:
             add(values, sources[j], record.factor[j], 0, _stop(chain, count - 1, whole))
     copy(vector[shape.bounds + shape.n + shape.nf :], values, 0, size)
-    _sweep(chain, count - 1, first, vector, whole)
+    _sweep(chain, count - 1, first, ZERO - 1, vector, whole)
 
 
 @subroutine

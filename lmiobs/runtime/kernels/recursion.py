@@ -8,16 +8,15 @@ subtracted from white ones, so covariances stay positive semidefinite and no noi
 
 import numpy as np
 
-from ...arrays import Array, Indices
+from ...arrays import Array
 from ...linalg.rank import TOLERANCE
 from ..stage import Records, Scratch, Stage
 from .compiler import ZERO, inline, subroutine, view
 from .dense import clear_column, column_norm, gather, largest
-from .vectors import add, add_rows, copy, dot, fill, scaled
+from .vectors import add, copy, dot, fill, scaled
 
 _ROUNDING = 2e-13  # what an exact constraint leaves of a deviation that it has removed
 _OVERFLOW = 1e120  # a deviation that has grown past this, in a long gap, is as good as infinite
-_CONTRADICTION = 1e-6  # the relative residual at which a noise-free equation counts as broken
 _PENDING = -1.0  # in `spreads`
 
 
@@ -169,126 +168,3 @@ def predict(stage: Stage, record: Records, scratch: Scratch, free: int, stop: in
 def _clear_rounding(rows: Array, count: int, column: int, size: float) -> None:
     if size > 0.0 and column_norm(rows, count, column) <= _ROUNDING * size:
         clear_column(rows, count, column)
-
-
-@subroutine
-def drive(stage: Stage, history: Array, time: int, y: Array, u: Array, values: Array) -> None:
-    """Keep `u` in the ring `history`, and set `values` to what the data add to each column."""
-    width, inputs = stage.transition.shape[1], len(u)
-    fill(values, 0.0, 0, width)
-    if inputs:
-        now = history[time % len(history)]
-        for j in range(inputs):
-            now[j] = u[j] - stage.u_op[j]
-        for i, lag in enumerate(stage.lags):
-            past = history[(time - lag) % len(history)] if lag else now
-            for j in range(inputs):
-                add(values, past[j], stage.inputs[i * inputs + j], 0, width)
-    for j in range(len(y)):
-        if not np.isnan(y[j]):
-            values[stage.columns.outputs + j] -= (y[j] - stage.y_op[j]) / stage.output_scales[j]
-
-
-@inline
-def correct(
-    stage: Stage,
-    transition: Array,
-    spans: Indices,
-    record: Records,
-    mean: Array,
-    values: Array,
-    errors: Array,
-    stop: int,
-) -> None:
-    """Add `mean` to the driven `values`, and use the record's gains. `errors` gets what each gain corrected.
-
-    Of the quantities, only those before the column `stop` are computed.
-    """
-    (size, quantities, outputs, _), width, gains = stage.columns, transition.shape[1], record.gains
-    for j in range(stage.copies):
-        add(values, mean[j], transition[j], spans[j, 0], spans[j, 1])
-    if quantities == size:
-        add_rows(values, mean, transition, stage.copies, size, 0, width)
-    else:
-        for start, end in ((0, size), (quantities, stop), (outputs, width)):
-            add_rows(values, mean, transition, stage.copies, size, start, end)
-    used = 0
-    while used < record.counts[0] and record.pivots[used] >= outputs:
-        errors[used] = error = -values[record.pivots[used]]
-        add(values, error, gains[used], outputs, width)
-        used += 1
-    add_rows(values, errors, gains, 0, used, 0, stop)
-    for i in range(used, record.counts[0]):
-        errors[i] = error = -values[record.pivots[i]]
-        add(values, error, gains[i], 0, stop)
-
-
-@inline
-def contradicts(record: Records, first: int, mean: Array, values: Array, errors: Array) -> bool:
-    """Whether the corrected `values` break a noise-free constraint that had nothing left to fix."""
-    for i in range(len(record.spreads)):
-        if record.spreads[i] == 0.0 and (i >= len(record.seen) or record.seen[i]):
-            size = len(record.is_free)
-            scale = max(largest(mean, size), largest(values, size), largest(errors, record.counts[0]))
-            if abs(values[first + i]) > _CONTRADICTION * scale + 1e-12:
-                return True
-    return False
-
-
-@inline
-def same_outputs(record: Records, y: Array) -> bool:
-    """Whether `y` has just the outputs that `record` was made for."""
-    same = True
-    for i in range(len(y)):
-        same &= record.seen[i] != np.isnan(y[i])
-    return same
-
-
-@subroutine
-def settled(stage: Stage, before: Records, after: Records, streak: int) -> bool:
-    """Whether a sample left the covariance as it was, so that the next one like it can reuse its record.
-
-    The tolerance grows a little with the `streak` of like samples, to get above the rounding errors of a hard plant.
-    """
-    size, width = stage.transition.shape
-    tolerance = 1e-14 * min(streak, 1000)
-    widest = 0.0
-    for j in range(size):
-        widest = max(widest, abs(after.factor[j, j]))
-    for j in range(size):
-        if before.is_free[j] != after.is_free[j]:
-            return False
-    for pass_ in range(2):  # the diagonal alone settles most cases
-        for i in range(size):
-            for j in range(i + 1 if pass_ else i, size if pass_ else i + 1):
-                white = free = left = right = 0.0
-                for k in range(size):
-                    change = after.factor[k, i] * after.factor[k, j] - before.factor[k, i] * before.factor[k, j]
-                    if after.is_free[k]:
-                        free += change
-                    else:
-                        white += change
-                        left, right = left + after.factor[k, i] ** 2, right + after.factor[k, j] ** 2
-                floor = (1e-10 * widest) ** 2
-                if abs(white) > tolerance * np.sqrt((left + floor) * (right + floor)) or abs(free) > tolerance:
-                    return False
-    # A precise sensor can still be teaching us about a direction whose variance is too small to show above.
-    for column in range(stage.columns.outputs, width):
-        spread = after.spreads[column - stage.columns.outputs]
-        if 0.0 < spread < np.inf:
-            change = _variance(stage, after, column) - _variance(stage, before, column)
-            if abs(change) > 1e4 * tolerance * spread**2:
-                return False
-    return True
-
-
-@subroutine
-def _variance(stage: Stage, record: Records, column: int) -> float:
-    size, total = len(record.is_free), 0.0
-    for i in range(size):
-        if not record.is_free[i]:
-            loading = 0.0
-            for j in range(size):
-                loading += record.factor[i, j] * stage.transition[j, column]
-            total += loading**2
-    return total

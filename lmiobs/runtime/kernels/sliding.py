@@ -6,8 +6,10 @@ from ...arrays import Array, Indices
 from ..stage import Stage
 from ..window import CALM, COUNT, DONE, HEAD, OPEN, STREAK, TIME, Chain, Limits, Problem, Samples
 from .compiler import ZERO, inline, subroutine
+from .means import drive
 from .passes import collect, slot_of
-from .recursion import drive, measure, same_outputs, settled, slot
+from .recursion import measure, slot
+from .settling import same_outputs, settled
 from .smoothing import make_record, move_probe, start_probe
 from .vectors import copy, fill
 

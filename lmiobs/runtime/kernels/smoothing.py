@@ -12,7 +12,8 @@ from ..estimate import Status
 from ..stage import Records, Scratch, Stage
 from .compiler import inline, kernel, subroutine
 from .dense import blank, gather, gram, largest
-from .recursion import constrain, contradicts, correct, drive, load, predict, slot
+from .means import contradicts, correct, drive
+from .recursion import constrain, load, predict, slot
 from .vectors import add, add_rows, copy, dot, fill, scaled
 
 _MISSING, _INCONSISTENT = int(Status.MISSING), int(Status.INCONSISTENT)
