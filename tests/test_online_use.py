@@ -101,6 +101,7 @@ def test_rows_are_time_whatever_the_sizes(design):
     two, one = design(System(0.5 * np.eye(2)), Noise(1, 1)), design(System(0.5), Noise(1, 1))
     assert two.run([[1, 2], [3, 4]]).x.shape == (2, 2)
     assert (one.run([1, 2]).x.shape, one.run([1]).x.shape, one.run([]).x.shape) == ((2, 1), (1, 1), (0, 1))
+    assert_array_equal(one.step(np.float64(1)).x, design(System(0.5), Noise(1, 1)).step([1.0]).x)
     assert (one.step(1).x.shape, one.step([1]).f.shape) == ((1,), (0,))
     with pytest.raises(InputError, match=r"u has shape \(2, 50\), but needs \(50, 2\).*transposed"):
         design(System(0.5, [1, 1]), Noise(1, 1)).run(np.zeros(50), np.zeros((2, 50)))

@@ -40,7 +40,8 @@ def tune_noise(
         raise InputError("Every variance of noise is zero, and those stay zero. Start from positive ones, such as 1.")
     if count <= free.size:
         raise InputError(
-            f"The log has {count} usable measurements, too few to fit {free.size} variances. Use a longer log."
+            f"The log leaves {count} innovations, too few to fit {free.size} variances. Use a longer log; or, if the "
+            "unknown inputs and free states use up every output, add a sensor."
         )
 
     def scaled(logs: Array) -> Noise:
