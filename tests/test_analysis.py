@@ -110,6 +110,15 @@ def test_a_delay_that_an_unknown_input_masks_leaves_modes_at_zero():
     assert analyze(System({0: A, 40: Bf @ C[:1]}, C=C, Bf=Bf)).fixed_modes == pytest.approx(np.zeros(40), abs=1e-9)
 
 
+@pytest.mark.parametrize("lag", [3, 600])
+def test_dead_time_in_the_outputs_hides_nothing_more(lag):
+    """The mode 1.05 has grown by 5e12 before it shows, but it does show."""
+    A, first = [[1.05, 1, 0], [0, 0.5, 0], [0, 0, 0.7]], [[1, 0, 0], [0, 0, 0]]
+    report = analyze(System(A, C={lag: first, 2: [[0, 0, 0], [0, 1, 0]]}), Noise(1, 1))
+    assert report.estimable and report.conditions["stabilizing"]
+    assert report.fixed_modes == pytest.approx([0.7])
+
+
 def test_no_real_plant_has_a_fixed_mode_beyond_its_known_decay():
     for seed, (name, plant) in enumerate(json.loads(data_file("plants.json").read_text()).items()):
         system = System(plant["A"], C=plant["C"])

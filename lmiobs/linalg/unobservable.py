@@ -10,12 +10,13 @@ from collections.abc import Iterator
 import numpy as np
 import scipy.linalg
 
-from ..arrays import Array, Indices
-from .rank import Ranks, complement, svd
+from ..arrays import Array, Indices, Mask
+from .rank import DUST, Ranks, complement, svd, swept
 
 ROUNDING = 1e-13  # what rounding may have done to a scaled matrix
 _WHAT = "whether a mode is hidden"
 _LOOSE = (1e-4, 1e-7)  # the first staircases overlook couplings below these, which their own rounding may have made
+_PLAIN = 0.02  # an output of this strength is beyond doubt, at any tolerance
 _NEAR = 0.01  # modes this close may be parts of one
 _SINGLES = 4  # eigenvectors that are tried one by one
 _POLISHES = 8
@@ -24,6 +25,39 @@ _LARGEST_POLISH = 400  # unknowns; its cost is their cube
 
 def unobservable_subspace(A: Array, C: Array, ranks: Ranks) -> Array:
     """An orthonormal basis, for a pair whose largest entries are near 1."""
+    kept, C = _without_shown_states(A, C)
+    found = _search(A[np.ix_(kept, kept)], C[:, kept], ranks)
+    basis = np.zeros((len(A), found.shape[1]))
+    basis[kept] = found
+    return basis
+
+
+def _without_shown_states(A: Array, C: Array) -> tuple[Mask, Array]:
+    """The states that are left, and their outputs, once those that the outputs plainly give are taken out.
+
+    Such a state is zero in every hidden motion, so its next value is too: its row of `A` becomes an output. This walks
+    through a dead time, and spares the search its cubic cost.
+    """
+    kept = np.ones(len(A), dtype=bool)
+    while True:
+        C, read = C[C.any(axis=1)], np.flatnonzero(C.any(axis=0))
+        shown = read[_spanned_axes(C[:, read])]
+        if not shown.size:
+            return kept, C
+        kept[shown] = False
+        C = swept(np.vstack([C, A[shown]]) * kept, 1.0)
+
+
+def _spanned_axes(C: Array) -> Indices:
+    """The columns whose unit vectors are plainly combinations of the rows."""
+    _, values, Vh = svd(C, full=False)
+    rows = Vh[values > _PLAIN]
+    near = np.flatnonzero(np.linalg.norm(rows, axis=0) > 1 - _PLAIN)
+    errors = rows.T @ rows[:, near] - (np.arange(C.shape[1])[:, None] == near)
+    return near[np.linalg.norm(errors, axis=0) < DUST]
+
+
+def _search(A: Array, C: Array, ranks: Ranks) -> Array:
     basis = A[:, :0]
     if len(C) >= len(A) and ranks.rank(C, _WHAT) == len(A):
         return basis
