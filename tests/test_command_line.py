@@ -15,6 +15,7 @@ import pandas as pd
 import pytest
 import scipy.io
 import scipy.signal
+import scipy.stats
 from numpy.testing import assert_allclose, assert_array_equal
 
 import lmiobs
@@ -130,6 +131,24 @@ def test_simulate_follows_its_table_and_its_seed(command):
     assert (list(log.u1), list(log.f1), log.level_true[0]) == ([1, 2, 3], [0.5] * 3, 7)
 
 
+def test_simulate_reads_its_inputs_by_name(command):
+    Path("u.csv").write_text("time (s);Valve;note;pump\n" + "".join(f"{k};0,5;x;{k}\n" for k in range(6000)))
+    Path("d.toml").write_text('[system]\nA = 0\nB = [[1, 2]]\ninputs = ["pump", "valve"]\n[simulation]\nu = "u.csv"\n')
+    log = table(io.StringIO(command("simulate d.toml").out))
+    assert_allclose(log.x1[1:], np.arange(5999) + 1)
+
+
+def test_simulate_keeps_to_the_bounds(command):
+    plant = "[system]\nA = 0\nBf = 0\n[noise]\nQ = 4\nR = 1\n[bounds]\nw = [0, inf]\nv = [0, 1]\nf = [5, 5.5]\n"
+    Path("d.toml").write_text(plant + "soft = { v = 1 }\n")
+    log = table(io.StringIO(command("simulate d.toml --steps 3000").out))
+    assert scipy.stats.kstest(log.x1[1:], scipy.stats.halfnorm(scale=2).cdf).pvalue > 0.01
+    assert scipy.stats.kstest(log.y1 - log.x1, "norm").pvalue > 0.01
+    assert 5 <= log.f1.min() < log.f1.max() <= 5.5
+    Path("d.toml").write_text(plant.replace("Q = 4", "Q = 0").replace("[0, inf]", "[1, 2]"))
+    assert "within the bounds" in command("simulate d.toml", status=2).err
+
+
 def test_simulate_takes_a_delta(command):
     Path("d.toml").write_text("[system]\nA = 0.5\n[uncertainty]\nMx = 1\nNA = 0.25\n[simulation]\nx0 = 4\ndelta = 1\n")
     assert list(table(io.StringIO(command("simulate d.toml --steps 3").out)).x1) == [4, 3, 2.25]
@@ -154,6 +173,8 @@ def test_tune(command):
         ("simulate plant.toml -o plant.toml", 2, "overwritten"),
         ("simulate plant.toml --steps 0 -o out.csv", 2, "steps"),
         ("simulate plant.toml --steps 100000000000 -o out.csv", 2, "limit"),
+        ("check log.csv", 2, "A design file is needed"),
+        ("run plant.toml log.csv -o out.mat", 2, "plain text"),
         ("run plant.toml log.csv -o ./log.csv", 2, "overwritten"),
         ("run plant.toml log.csv late.csv -o .", 2, "overwritten"),
         ("run plant.toml log.csv log.csv -o out", 2, "twice"),

@@ -62,6 +62,11 @@ def test_matrices_in_other_files(design, tmp_path):
     assert_same(design(text))
 
 
+def test_a_matrix_from_a_file_may_be_transposed(design, tmp_path):
+    scipy.io.savemat(tmp_path / "m.mat", {"At": PLANT.A[0].T})
+    assert_same(design(TEXT.replace("[[0.9, 0.2], [0, 0.7]]", '"m.mat:At\'"')))
+
+
 def test_continuous_plants_with_delays_in_seconds(design):
     text = '[system]\nA = -1\nB = { "0.3" = 2 }\ndt = 0\ndiscretize = 0.1\n[estimator]\nkind = "observer"\n'
     assert design(text).system.input_delay == 3
@@ -101,6 +106,10 @@ def test_a_table_without_effect_is_announced(design):
         ("[noise]\nQ = [0.02, 0.01]\nR = 0.1", "", r"needs a table \[noise\]"),
         ("R = 0.1", "R = [1, 2]", r"\[noise\]: R"),
         ("[[1, 0]]", "[[1, 0, 0]]", r"\[system\]: C has shape"),
+        ("[-0.2, inf]", "[[0, 0, 0], 1]", r"\[bounds\]: A bound on x has shape"),
+        ("horizon = 3", "horizon = 3\nx0 = [1, 2, 3]", r"\[estimator\]: x0 has shape"),
+        ("R = 0.1", "R = 1/10", "no arithmetic"),
+        ("[[1, 0]]", r'"C:\Users\m.mat:C"', "Write a path with /"),
         ("[[1, 0]]", "[1 0]", r"line 5.*Write a matrix as"),
         ("[[1, 0]]", '"absent.mat:C"', "system.C: .*absent.mat: Cannot read"),
         ("[[1, 0]]", "[[1, 0]]\ndiscretize = 0.1", "Add dt = 0"),

@@ -5,6 +5,7 @@ import pytest
 from scipy.signal import dlsim
 
 from lmiobs import InputError, Noise, System
+from lmiobs.linalg.truncation import truncated_normal
 
 from .plants import CASES, FAMILIES, case, in_other_units, random_plant
 
@@ -95,3 +96,22 @@ def test_no_samples(name):
 def test_bad_requests_are_refused(system, arguments, message):
     with pytest.raises(InputError, match=message):
         system.simulate(**arguments)
+
+
+@pytest.mark.parametrize("unit", [1e-9, 1, 1e9])
+def test_correlated_noise_within_limits_is_what_rejection_would_leave(unit):
+    rng, M = np.random.default_rng(0), np.linalg.cholesky([[1, 0.9, 0], [0.9, 1, -0.3], [0, -0.3, 2]])
+    low, high = np.array([0, -np.inf, -1]), np.array([np.inf, 1, 0.5])
+    drawn = truncated_normal(rng, 4000, unit * M, unit * low, unit * high) @ M.T
+    free = rng.standard_normal((100_000, 3)) @ M.T
+    kept = free[((low <= free) & (free <= high)).all(axis=1)]
+    assert ((low - 1e-12 <= drawn) & (drawn <= high + 1e-12)).all()
+    assert drawn.mean(axis=0) == pytest.approx(kept.mean(axis=0), abs=0.03)
+    assert np.cov(drawn.T) == pytest.approx(np.cov(kept.T), abs=0.02)
+
+
+def test_limits_far_in_a_tail_or_without_room():
+    rng = np.random.default_rng(0)
+    drawn = truncated_normal(rng, 500, np.eye(3), np.array([50, -np.inf, 2]), np.array([np.inf, -50, 2]))
+    assert drawn.mean(axis=0) == pytest.approx([50.02, -50.02, 2], abs=0.005)
+    assert truncated_normal(rng, 1, np.ones((2, 1)), np.array([0, 2]), np.array([1, 3])) is None

@@ -16,6 +16,7 @@ from ..model.checks import as_choice
 from ..runtime.estimator import Estimator
 
 STANDARD = Path("-")  # standard input or output
+_NOT_TEXT = (".mat", ".npz", ".npy", ".json", ".xlsx", ".xls", ".parquet", ".h5", ".gz", ".zip", ".png", ".pdf")
 
 
 def open_source(path: Path) -> tuple[Callable[[], Estimator], list[Path]]:
@@ -66,6 +67,8 @@ def writing_output(path: Path | None, *, live: bool = False) -> Iterator[BinaryI
     """The file `path`, or standard output. A `live` file grows as it is written, and any other appears whole."""
     if path is None or path == STANDARD:
         yield sys.stdout.buffer
+    elif path.suffix.lower() in _NOT_TEXT:
+        raise InputError(f"{path} would hold plain text, which its suffix hides. Choose another, such as .csv.")
     else:
         with writing(path, whole=not live) as stream:
             yield stream

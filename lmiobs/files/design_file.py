@@ -6,9 +6,14 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
+from ..arrays import Array
 from ..design.steady import steady_state
 from ..errors import InputError, suggest, warn
-from ..model.checks import as_choice, as_flag
+from ..model.bounds import SIGNALS, Bounds
+from ..model.checks import as_choice, as_flag, as_vector
+from ..model.noise import as_prior
 from ..model.system import System
 from ..runtime.estimator import Estimator
 from .access import PathLike, as_path, naming
@@ -65,10 +70,25 @@ def read_design(path: Path) -> Design:
         if "uncertainty" in models:
             with naming("[uncertainty]"):
                 models["uncertainty"]._factors(system)
+        if "bounds" in models:
+            with naming("[bounds]"):
+                bound_ranges(models["bounds"], system)
         if "estimator" in tables:
-            _check_settings(tables["estimator"], models)
+            _check_settings(settings := tables["estimator"], models)
+            with naming("[estimator]"):
+                as_prior(system, settings.get("x0"), settings.get("P0"))
         _require_keys(simulation := tables.get("simulation", {}), "simulation", ("x0", "u", "f", "delta"))
     return Design(path, system, models, tables.get("estimator"), simulation, [path, *sources])
+
+
+def bound_ranges(bounds: Bounds, system: System) -> dict[str, Array]:
+    """For each of `x`, `w`, `v` and `f`, its low bounds above its high ones."""
+    sizes = len(system.states), system.Bw.shape[1], system.Dv.shape[1], len(system.unknowns)
+    pairs = {name: getattr(bounds, name) or (-np.inf, np.inf) for name in SIGNALS}
+    return {
+        name: np.array([as_vector(side, f"A bound on {name}", size, infinite=True) for side in pair])
+        for (name, pair), size in zip(pairs.items(), sizes, strict=True)
+    }
 
 
 def _parameters(function: Callable[..., Any]) -> dict[str, bool]:

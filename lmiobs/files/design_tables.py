@@ -7,17 +7,28 @@ from typing import Any
 
 from ..errors import InputError
 from .access import naming, read_bytes
-from .matrices import SUFFIXES, read_matrix
+from .matrices import SUFFIXES, TABLE_SUFFIXES, read_matrix
 from .tables.lines import as_unicode, readings
 
-_REFERENCE = re.compile(rf"(.+(?:{'|'.join(map(re.escape, SUFFIXES))}))(?::\s*(.+))?", re.IGNORECASE)
+_REFERENCE = re.compile(rf"(.+(?:{'|'.join(map(re.escape, SUFFIXES))}))(?::\s*(.+?))?(')?", re.IGNORECASE)
 _NAMES = ("states", "inputs", "outputs", "unknowns")
+_LOGS = (("simulation", "u"), ("simulation", "f"))  # a text file for these is read later, by the signals' names
 # Files have no vectors or numbers, only matrices of one row or column. For these keys, that is what such a one means.
 _VECTORS = ("Q", "R", "P0", "x0", "x", "w", "v", "f", "u", "y", "horizon")
+_SLIPS = {
+    r'"[^"]*\\': "Write a path with /, or in single quotes.",
+    "[\u2018\u2019\u201c\u201d\u201e\u2013\u2212]": "Use plain quotation marks and minus signs.",
+    r"\[[^\]]*\d[ ;]+-?\d": "Write a matrix as [[1, 2], [3, 4]].",
+    r"\d\s*[*/^]\s*-?\d": "TOML does no arithmetic: write the result.",
+    r"(?<!\d)\.\d|\d\.(?!\d)": "A number needs a digit on each side of its point.",
+    r"=\s*[^\W\d]|\b(Inf|None|True|False)\b": "Text needs quotes, and true, false and inf are in lower case.",
+}
 
 
 def read_tables(path: Path) -> tuple[dict[str, Any], list[Path]]:
     """The file's tables with every matrix in place, and the other files that were read for them."""
+    if path.suffix.lower() in (".json", ".npz", ".mat", ".csv"):
+        raise InputError(f"A design file is needed here, which is TOML; this is a {path.suffix} file.")
     text = as_unicode(read_bytes(path))
     try:
         tables = tomllib.loads(text)
@@ -36,8 +47,11 @@ def read_tables(path: Path) -> tuple[dict[str, Any], list[Path]]:
         if not isinstance(value, str) or keys[-1] in _NAMES or not (reference := _REFERENCE.fullmatch(value.strip())):
             return value
         sources.append(path.parent / reference[1].replace("\\", "/"))
+        if keys in _LOGS and sources[-1].suffix.lower() in TABLE_SUFFIXES and reference.lastindex == 1:
+            return sources[-1]
         with naming(".".join(keys)):
             matrix = read_matrix(sources[-1], reference[2])
+        matrix = matrix.T if reference[3] else matrix
         return matrix.squeeze()[()] if keys[-1] in _VECTORS else matrix
 
     return resolved(tables, ()), sources
@@ -55,11 +69,5 @@ def _culprit(text: str, message: str) -> str:
     if not (place := re.search(r"at line (\d+)", message)):
         return ""
     line = text.split("\n")[int(place[1]) - 1].strip()
-    hint = ""
-    if re.search(r"\[[^\]]*\d[ ;]+-?\d", line):
-        hint = " Write a matrix as [[1, 2], [3, 4]]."
-    elif re.search(r"(?<!\d)\.\d|\d\.(?!\d)", line):
-        hint = " A number needs a digit on each side of its point."
-    elif re.search(r"=\s*[^\W\d]|\b(Inf|None|True|False)\b", line):
-        hint = " Text needs quotes, and true, false and inf are in lower case."
+    hint = next((f" {hint}" for pattern, hint in _SLIPS.items() if re.search(pattern, line)), "")
     return f" The line is {line!r:.80}.{hint}"

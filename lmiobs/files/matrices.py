@@ -16,7 +16,8 @@ from .tables.cells import is_remark, separator_of, split, trimmed
 from .tables.lines import as_unicode, read_lines
 from .tables.numbers import Column, NumberReader, is_missing, looks_numeric
 
-SUFFIXES = (".mat", ".npz", ".npy", ".mtx", ".mm", ".csv", ".tsv", ".txt", ".dat")
+TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".dat")
+SUFFIXES = (".mat", ".npz", ".npy", ".mtx", ".mm", *TABLE_SUFFIXES)
 
 
 def read_matrix(path: PathLike, name: str | None = None) -> Array:

@@ -1,7 +1,8 @@
 """Simulates a plant."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from ..limits import require_memory
 from ..linalg.rank import swept
 from ..linalg.recursion import convolve
 from ..linalg.trajectory import Dynamics
+from ..linalg.truncation import truncated_normal
 from .checks import as_count, as_instance
 from .noise import Noise, as_start
 from .signals import as_signal
@@ -33,8 +35,21 @@ class Simulation:
         return f"<Simulation: {len(self.x)} samples of {self.x.shape[1]} states and {self.y.shape[1]} outputs>"
 
 
-def simulate(system: System, u: Numbers, *, steps: Any, x0: Numbers, f: Numbers, noise: Any, seed: Any) -> Simulation:
-    """A trajectory of `system`. Where its equations tie `f`, `u` or the noise, what was not given is solved for."""
+def simulate(
+    system: System,
+    u: Numbers = None,
+    *,
+    steps: Any,
+    x0: Numbers,
+    f: Numbers = None,
+    noise: Any,
+    seed: Any,
+    limits: Array | None = None,
+) -> Simulation:
+    """A trajectory of `system`. Where its equations tie `f`, `u` or the noise, what was not given is solved for.
+
+    The two rows of `limits` are the least and the greatest `(w, v)` that are drawn.
+    """
     system, point = as_discrete(system), system.operating_point
     given = {"u": as_signal(u, "u", system.inputs) - point["u"]} if u is not None else {}
     given |= {"f": as_signal(f, "f", system.unknowns)} if f is not None else {}
@@ -44,7 +59,7 @@ def simulate(system: System, u: Numbers, *, steps: Any, x0: Numbers, f: Numbers,
     start = as_start(system, x0) - point["x"]
     root = as_instance(Noise(0, 0) if noise is None else noise, "noise", Noise)._root(system)
     with np.errstate(over="ignore", invalid="ignore"):
-        x, u, f, e = _solve(system, given, samples, start, root, _generator(seed))
+        x, u, f, e = _solve(system, given, samples, start, root, partial(_draw, _generator(seed), root, limits))
         y = convolve(system.lagged.C, x, start) + convolve(system.lagged.D, u) + f @ system.Df.T
         y += e @ (np.hstack([system.Dw, system.Dv]) @ root).T
     if not (finite := np.isfinite(x).all(axis=1) & np.isfinite(y).all(axis=1)).all():
@@ -72,8 +87,16 @@ def _generator(seed: Any) -> np.random.Generator:
         raise InputError(f"seed must be a whole number, 0 or more, or a NumPy Generator; got {seed!r:.60}.") from None
 
 
+def _draw(rng: np.random.Generator, root: Array, limits: Array | None, rows: int) -> Array:
+    if limits is None:
+        return rng.standard_normal((rows, root.shape[1]))
+    if (e := truncated_normal(rng, rows, root, limits[0], limits[1])) is None:
+        raise InputError("No noise of this covariance lies within the bounds on w and v. Widen them, or raise Q or R.")
+    return e
+
+
 def _solve(
-    system: System, given: dict[str, Array], samples: int, start: Array, root: Array, rng: np.random.Generator
+    system: System, given: dict[str, Array], samples: int, start: Array, root: Array, draw: Callable[[int], Array]
 ) -> list[Array]:
     """`x`, `u`, `f` and the white `e` that drives the noise, about the operating point."""
     noise = np.hstack([system.Bw, system.Bv]) @ root
@@ -81,7 +104,7 @@ def _solve(
     for solved, dynamics, tied in _attempts(system.E, terms, given):
         rows = samples + dynamics.lead
         signals = {name: _held(given.get(name), rows, _width(terms[name])) for name in ("f", "u") if name not in solved}
-        signals["e"] = rng.standard_normal((rows, _width(terms["e"])))
+        signals["e"] = draw(rows)
         drive: Any = sum(convolve(terms[name], signal) for name, signal in signals.items() if signal.size)
         values = dynamics.solve(start, np.broadcast_to(drive, (rows, len(noise))))
         if values is not None:
