@@ -48,7 +48,7 @@ def test_irregular_times_are_reported(times, report, size):
 
 @pytest.mark.parametrize("step", [0.1, 0.5, 1.25, 2, 1000, -1, 0])
 def test_another_rate_is_refused_unless_ignored(step):
-    with pytest.raises(InputError, match=f"moves by {step:g} s a row.*--resample"):
+    with pytest.raises(InputError, match=f"moves by {step:g} s a row.*{'--resample' if step >= 0 else 'Sort'}"):
         read(step * np.arange(30))
     assert_array_equal(read(step * np.arange(30), check_time=False)[0].time, np.arange(30))
 
@@ -118,3 +118,9 @@ def test_resampling(size):
 def test_resampling_needs_a_time():
     with pytest.raises(InputError, match="no time column"):
         LogReader(io.BytesIO(b"y1\n1\n"), Request(System(0.5), resample=True))
+
+
+@pytest.mark.parametrize("step, remedy", [(1000, "--time-unit ms would fit"), (-1, "oldest row comes first")])
+def test_another_rate_gets_the_remedy_that_fits(step, remedy):
+    with pytest.raises(InputError, match=remedy):
+        read(1_700_000_000_000 + step * np.arange(20))

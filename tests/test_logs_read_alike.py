@@ -249,3 +249,19 @@ def test_real_logs(name, signals, layout, report):
     expected = np.loadtxt(path, delimiter=layout[0], skiprows=layout[1], usecols=layout[2], ndmin=2)
     assert_allclose(np.c_[log.u, log.y], expected, rtol=0)
     assert report in str(caught[-1].message) if report else not caught
+
+
+@pytest.mark.parametrize(
+    "rows, message",
+    [
+        ('"open,1\n,2\n3" pipe,3\n', "Line 2 opens a quotation mark"),
+        ("1,1\n2,2\nTotal: ,3\n", "Line 4.* sums up"),
+        ("1,1\n2,2\n\nStd Dev,0.5\n", "Line 5.*'Std Dev' stands among numbers"),
+        ("idle,1\n#7,2\nidle,3\n", "Line 3 looks like a sample"),
+        ("#7,1\nidle,2\n", "Line 2 looks like a sample"),
+    ],
+)
+def test_no_row_is_lost_or_gained_in_silence(tmp_path, rows, message):
+    (tmp_path / "log.csv").write_text("batch,y1\n" + rows)
+    with pytest.raises((InputError, LmiobsWarning), match=message), warnings.catch_warnings(action="error"):
+        read_log(tmp_path / "log.csv", System(0.5))

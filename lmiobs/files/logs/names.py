@@ -11,7 +11,7 @@ from .request import TIME, Request, seconds_per
 # In order of preference, and in the form that `_loose` gives.
 _TIME_NAMES = (
     *("time", "t", "elapsedtime", "elapsed", "timestamp", "datetime", "date/time", "timeutc", "unixtime"),
-    *("zeit", "uhrzeit", "zeitstempel", "tiempo", "date", "datum", "year"),
+    *("zeit", "uhrzeit", "zeitstempel", "tiempo", "temps", "xvalue", "date", "datum", "year"),
 )
 _DATE_NAMES = ("date", "datum")
 _UNIT = re.compile(r"\s*(?:\((?:[^()]|\([^()]*\))*\)|\[[^\[\]]*\]|\s/\s.*)$")

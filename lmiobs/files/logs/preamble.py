@@ -87,7 +87,8 @@ def _table(header: Header | None, lines: list[tuple[int, str]], start: int, requ
     for name, column in [*layout.columns.items(), *((TIME, column) for column in layout.time)]:
         if column >= len(layout.labels):
             raise InputError(f"{name} is mapped to column {column + 1}, but the log has {len(layout.labels)} columns.")
-    return layout, Lines([number for number, _ in lines[start:]], [text for _, text in lines[start:]])
+    kept = [line for i, line in enumerate(lines) if i >= start or is_remark(line[1])]  # a remark may be a sample
+    return layout, Lines([number for number, _ in kept], [text for _, text in kept])
 
 
 def _heads(header: Header, cells: list[str], separator: str) -> bool:

@@ -1,15 +1,17 @@
 """Cuts the lines of a log's table into the columns that are wanted."""
 
+import re
 from collections.abc import Sequence
 
 from ...errors import InputError
 from ..tables.cells import is_remark, split, trimmed
 from ..tables.lines import Lines
-from ..tables.numbers import Column
+from ..tables.numbers import Column, is_missing, looks_numeric
 from .layout import Layout
 from .request import Request
 
 _SUMMARIES = frozenset(("total", "totals", "grand total", "sum", "mean", "average"))
+_WORDS = re.compile(r"\0([^\d\0]+)(?![^\0])")  # the cells without a digit, each after a zero
 
 
 class RowCutter:
@@ -22,16 +24,26 @@ class RowCutter:
         # With no time and no input, an empty row is how a sample with every output missing looks.
         self._empty_counts = not layout.time and not request.system.inputs
         self._empty: list[int] = []  # such rows, which count only if data follow
+        self._numbered: bool | None = None  # whether the first column starts with a number
         self._reported: set[str] = set()
 
     def columns(self, lines: Lines) -> dict[int, Column]:
         """The wanted columns of these lines, by their place in a row."""
         numbers, cells, width = self._all_at_once(lines) or self._one_by_one(lines)
-        if self._wanted[0] > 0:
-            first = Column(self._layout.label(0), cells[::width], numbers)
-            for row in (row for row, cell in enumerate(first.cells) if cell.lower() in _SUMMARIES):
-                raise first.fault(row, "starts a row that sums up the others. Delete that row.")
+        if self._wanted[0] > 0 and cells:
+            self._check_labels(Column(self._layout.label(0), cells[::width], numbers))
         return {i: Column(self._layout.label(i), cells[i::width], numbers) for i in self._wanted}
+
+    def _check_labels(self, first: Column) -> None:
+        """A word in an unused first column may head a row of totals or the like, which is no sample."""
+        if self._numbered is None:
+            self._numbered = looks_numeric(first.cells[0])
+        for word in dict.fromkeys(_WORDS.findall("\0" + "\0".join(first.cells))):
+            if word.strip(" :").lower() in _SUMMARIES:
+                raise first.fault(first.cells.index(word), "starts a row that sums up the others. Delete that row.")
+            if self._numbered and "label" not in self._reported and not (is_missing(word) or looks_numeric(word)):
+                advice = "stands among numbers. If its row sums up the others, delete it: it is taken as a sample."
+                self._once("label", str(first.fault(first.cells.index(word), advice)))
 
     def _all_at_once(self, lines: Lines) -> tuple[Sequence[int], list[str], int] | None:
         """The fast way, for a block in which every line is a full row without quotation marks."""
@@ -59,7 +71,12 @@ class RowCutter:
             elif not any(map(str.strip, row)):
                 if self._empty_counts and max(len(row), 1) >= width:
                     self._empty.append(number)
-            elif not is_remark(text):
+            elif is_remark(text):
+                if len(row) == width > 1 and all(looks_numeric(row[i]) for i in {*self._wanted} - {0} or {1}):
+                    self._once(
+                        "remark", f"Line {number} looks like a sample, but starts like a comment and is left out."
+                    )
+            else:
                 if self._empty:
                     self._once("empty", f"Line {self._empty[0]} is empty, and is taken as a sample that is missing.")
                 numbers += [*self._empty, number]

@@ -6,6 +6,7 @@ import numpy as np
 
 from ...arrays import Array
 from ...errors import InputError
+from .request import SECONDS_PER
 
 _OPENING = 100  # steps from which the log's rate is judged
 _OTHER_RATE = 0.1  # a relative difference from dt that is refused
@@ -58,10 +59,22 @@ class TimeCheck:
         if steps is not None and len(steps):
             middle = np.sort(steps)[[(len(steps) - 1) // 2, len(steps) // 2]]
             if np.abs(middle - 1).min() > _OTHER_RATE and abs(steps.mean() - 1) > _OTHER_RATE + 0.4 / len(steps):
+                step = (middle[0] or steps.mean()) * self._dt
                 raise InputError(
-                    f"The log's time moves by {(middle[0] or steps.mean()) * self._dt:.6g} s a row, but the plant's dt "
-                    f"is {self._dt:.6g} s. Design for that rate, resample the log (--resample), state the unit of "
-                    "its time (--time-unit), or take the rows as they come (--no-check-time)."
+                    f"The log's time moves by {step:.6g} s a row, but the plant's dt is {self._dt:.6g} s. "
+                    + _rate_remedy(step / self._dt)
                 )
         while self._pending:
             self._report(self._pending.pop(0))
+
+
+def _rate_remedy(ratio: float) -> str:
+    """What to do about a log whose steps are `ratio` times dt."""
+    if ratio < 0:
+        return "Sort the log so that its oldest row comes first."
+    fits = [unit for unit, seconds in SECONDS_PER.items() if abs(ratio * seconds - 1) < _OTHER_RATE]
+    guess = f" {fits[0]} would fit" if fits else ""
+    return (
+        f"State the unit of its time (--time-unit{guess}), design for that rate, resample the log (--resample), "
+        "or take the rows as they come (--no-check-time)."
+    )

@@ -27,6 +27,7 @@ _NOT_TEXT = {
 _CODE_PAGES = ("cp1252", "cp1251", "cp1250", "cp1253", "cp1254", "gbk", "cp932", "cp949", "big5", "cp850", "mac_roman")
 _UNDECODED = re.compile("[\udc80-\udcff]")
 _OPEN_QUOTE = re.compile(r'(?:^|[,;\t|]) *"(?:[^"]|"")*+$')
+_CELL_GOES_ON = re.compile(r'(?:[^"]|"")*+(?:$|" *(?:[,;\t|]|$))')  # or ends in a quotation mark before a separator
 
 
 class Lines(NamedTuple):
@@ -109,6 +110,8 @@ def _with_whole_cells(blocks: Iterator[Lines]) -> Iterator[Lines]:
             continue
         numbers, texts = [], []
         for number, text in zip(*block, strict=True):
+            if held and not _CELL_GOES_ON.match(text):
+                raise _unclosed(start)
             start, text = (start, f"{held}\n{text}") if held else (number, text)
             held = text if text.count('"') % 2 and not text.startswith("#") and _OPEN_QUOTE.search(text) else ""
             if not held:
