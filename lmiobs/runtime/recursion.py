@@ -83,7 +83,7 @@ class Recursion:
     def scratch(self) -> Scratch:
         """New working space."""
         free = np.zeros((self.layout.size + self.layout.n + self.layout.nf, self.width))
-        return Scratch(free, *np.zeros((3, self.width)))
+        return Scratch(free, *np.zeros((4, self.width)))
 
     def history(self, extra: int = 0) -> Array:
         """A ring for the inputs that the delays refer to, and `extra` more, all at the operating point."""
@@ -144,6 +144,7 @@ class Recursion:
 
         reach = np.linalg.norm(loadings[:first_white], axis=0)
         reach[self.columns.sources : self.columns.quantities] = 1.0
+        exact = _without_own_noise(constraints[:, first_white:first_input])
         return Stage(
             self.columns,
             loadings[:first_free],
@@ -154,7 +155,8 @@ class Recursion:
             loadings[first_input:],
             np.array(list(joint.data), dtype=np.int64),
             reach,
-            _without_own_noise(constraints[:, first_white:first_input]),
+            exact,
+            bool(exact.any()),
             scales.outputs.copy(),
             system.operating_point["u"].copy(),
             system.operating_point["y"].copy(),

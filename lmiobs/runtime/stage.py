@@ -37,6 +37,7 @@ class Stage(NamedTuple):
     lags: Indices
     reach: Array  # the size of each column's loadings on what can be free
     exact: Mask  # constraints with no noise of their own, which may repeat what is already known
+    any_exact: bool
     output_scales: Array
     u_op: Array
     y_op: Array
@@ -60,6 +61,7 @@ class Scratch(NamedTuple):
     """Working space for the recursion."""
 
     free: Array
-    sizes: Array
+    sizes: Array  # how large each column has been, beside which what is left of it may be rounding
+    loaded: Array  # those sizes before any source was used up
     values: Array  # the mean of each column
     errors: Array  # what each gain corrected

@@ -65,10 +65,9 @@ def load(stage: Stage, before: Records, record: Records, scratch: Scratch, y: Ar
         if not record.seen[i]:
             record.spreads[i] = 0.0
     fill(scratch.sizes, 0.0, 0, width)
-    for exact in stage.exact:
-        if exact:
-            measure(stage, before, scratch.sizes)
-            break
+    if stage.any_exact:
+        measure(stage, before, scratch.sizes)
+        copy(scratch.loaded, scratch.sizes, 0, width)
     return free + len(stage.free)
 
 
@@ -131,13 +130,15 @@ def _use_free(stage: Stage, record: Records, scratch: Scratch, free: int, start:
     gather(scratch.free, free, best, gain, 0, width)
     scaled(gain, 1 / gain[best], gain, 0, width)
     gain[best] = 1.0
+    # Not from `sizes`, for estimates of estimates would grow exponentially with the number of free sources.
+    size = max(scratch.loaded[best], column_norm(record.rest, rows, best)) if stage.any_exact else 0.0
     for i in range(rows):
         if record.rest[i, best] != 0.0:
             add(record.rest[i], -record.rest[i, best], gain, 0, width)
-    size = scratch.sizes[best]
-    for column in range(width):
+    for column in range(width if size else 0):
         if gain[column] != 0.0:  # it may be all that is left of loadings that cancelled
-            scratch.sizes[column] += size * max(abs(gain[column]), stage.reach[column] / most)
+            brought = size * max(abs(gain[column]), stage.reach[column] / most)
+            scratch.sizes[column] = max(scratch.sizes[column], brought)
     record.pivots[count], record.counts[0] = best, count + 1
     return best
 
