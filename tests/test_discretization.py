@@ -93,3 +93,13 @@ def test_a_circuit_of_578_states_keeps_its_step_response_at_rest():
     system = System(model["A"], model["B"], model["B"].T, E=model["E"], dt=0)
     sampled, exact = system.discretize(1e-3), -system.C @ np.linalg.solve(system.A, system.B)
     assert system.C @ np.linalg.solve(sampled.E - sampled.A, sampled.B) == pytest.approx(exact, abs=1e-8 * exact.max())
+
+
+@pytest.mark.parametrize("dt", [5e-9, 1e-5])
+def test_a_circuit_of_578_states_gets_a_filter_that_knows_its_errors(dt):
+    model, noise = loadmat(data_file("matfiles/MNA_1.mat")), Noise(1e-2, 1e-4)
+    sampled = System(model["A"], model["B"], model["B"].T, E=model["E"], Bw=model["B"], dt=0).discretize(dt)
+    log = sampled.simulate(np.zeros((4, 9)), noise=noise, seed=0)
+    estimate = design_kalman(sampled, noise, P0=1e10).run(log.y, log.u)
+    assert (np.abs(estimate.x - log.x) < 5 * estimate.std + 1e-9 * np.abs(log.x).max()).all()
+    assert not estimate.status.any()

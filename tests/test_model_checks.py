@@ -5,7 +5,17 @@ import pytest
 import scipy.sparse
 from numpy.testing import assert_array_equal
 
-from lmiobs import Bounds, InputError, Noise, NotEstimableError, System, design_kalman, design_mhe, design_predictor
+from lmiobs import (
+    Bounds,
+    InputError,
+    LmiobsWarning,
+    Noise,
+    NotEstimableError,
+    System,
+    design_kalman,
+    design_mhe,
+    design_predictor,
+)
 
 I2 = np.eye(2)
 
@@ -104,3 +114,8 @@ def test_an_undetectable_plant_gets_the_reason(design):
 def test_defaults_follow_a_replaced_matrix():
     system = System(I2, [1, 0], states=["a", "b"]).replace(Bw=[0, 1], C=[1, 0])
     assert (system.Dw.shape, system.D.shape, system.outputs, system.states) == ((1, 1), (1, 1), ("y1",), ("a", "b"))
+
+
+def test_an_operating_point_without_its_outputs_is_reported():
+    with pytest.warns(LmiobsWarning, match='Give "y" too'):
+        System(I2, operating_point={"x": [20, 0]})

@@ -85,7 +85,7 @@ def test_a_step_that_raises_changes_nothing(design):
         "real numbers": {"y": y[1] + 1j, "u": u[1]},
         "E of shape": {"y": y[1], "u": u[1], "system": System(1)},
         "longer delay": {"y": y[1], "u": u[1], "system": system.replace(A={9: system.A[0]})},
-        "operating point": {"y": y[1], "u": u[1], "system": system.replace(operating_point={"x": 1})},
+        "operating point": {"y": y[1], "u": u[1], "system": system.replace(operating_point={"u": 1})},
         "Q has shape": {"y": y[1], "u": u[1], "noise": Noise([1] * 17, 1)},
     }.items():
         with pytest.raises(InputError, match=message):

@@ -197,3 +197,16 @@ def test_degenerate_plants_agree_with_a_batch_solve():
             assert not (result.status & Status.INCONSISTENT).any()
         smoothed = smooth(system, noise, y, P0=P0, systems=[None] * len(y))
         assert_same(smoothed.x, batch.solve(system, noise, y, None, x0, P0).x[:-1], 1e-7)
+
+
+def test_a_hundred_exact_equations_leave_the_slow_part_its_variance():
+    rng, slow, n = np.random.default_rng(0), 6, 106
+    A, C, Bw = 0.3 * rng.normal(size=(slow, slow)), rng.normal(size=(2, n)), rng.normal(size=(slow, 2))
+    follows, (U, V) = rng.normal(size=(n - slow, slow)), (np.linalg.qr(rng.normal(size=(n, n)))[0] for _ in range(2))
+    whole = np.block([[A, np.zeros((slow, n - slow))], [follows, -np.eye(n - slow)]])
+    system = System(U @ whole @ V, C=C @ V, E=U[:, :slow] @ V[:slow], Bw=U[:, :slow] @ Bw)
+    spread, y = np.vstack([np.eye(slow), follows]), rng.normal(size=(12, 2))
+    prior = np.linalg.inv(spread.T @ spread)  # of the slow states, given the algebraic equations
+    expected = design_kalman(System(A, C=C @ spread, Bw=Bw), Noise(1, 1), P0=prior).run(y).x @ spread.T @ V
+    assert_same(design_kalman(system, Noise(1, 1), P0=1).run(y).x, expected)
+    assert_same(design_mhe(system, Noise(1, 1), P0=1, horizon=2).run(y).x, expected)

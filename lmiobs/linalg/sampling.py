@@ -1,8 +1,8 @@
 """Samples `E x' = A x + B u` exactly, for a `u` that is held between samples."""
 
 from bisect import bisect_right
-from collections.abc import Iterator
-from typing import NamedTuple
+from collections.abc import Callable, Iterator
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 import scipy.linalg
@@ -12,6 +12,8 @@ from ..errors import InputError
 from .balancing import pencil_scales
 from .rank import DUST, Ranks, swept
 from .staircase import Staircase, staircase
+
+T = TypeVar("T")
 
 _TIME_SCALES = (1.0, 1e3, 1e-3, 1e6, 1e-6)  # the units of time in which a split is tried, beside the natural one
 _ACCURACY = 1e-6  # of the split's frequency response, beside the plant's
@@ -30,14 +32,18 @@ class _Split(NamedTuple):
     clear: bool  # no rank decision was close
 
 
-def sample_pencil(E: Array, A: Array, B: Array, dt: float) -> tuple[Array, Array, Array]:
-    """The discrete `E`, `A` and `B` of a square pencil. The fast part takes its value just after `u` has changed."""
+def sample_pencil(E: Array, A: Array, B: Array, dt: float, accept: Callable[[Array, Array, Array], T | None]) -> T:
+    """What `accept` first makes of the discrete `E`, `A` and `B` of a square pencil; it returns None to get others.
+
+    The fast part takes its value just after `u` has changed.
+    """
     overflowed = False
     with np.errstate(over="ignore", invalid="ignore"):
         for sampled in _attempts(E, A * dt, B * dt):
-            if all(np.isfinite(matrix).all() for matrix in sampled):
-                return sampled
-            overflowed = True
+            if not all(np.isfinite(matrix).all() for matrix in sampled):
+                overflowed = True
+            elif (result := accept(*sampled)) is not None:
+                return result
     if overflowed:
         raise InputError(f"The plant grows past the range of floating point within one sample of {dt:g} s. Reduce dt.")
     raise InputError(

@@ -6,8 +6,11 @@ import numpy as np
 
 from ..arrays import Array
 from ..errors import InputError
+from ..linalg.balancing import pencil_scales
+from ..linalg.rank import Ranks, magnitude
 from ..linalg.sampling import sample_pencil
 from .checks import as_number
+from .equations import joint_equations
 from .system import Lagged, System
 
 
@@ -19,10 +22,23 @@ def discretize(system: System, dt: Any) -> System:
     B, C, D = (_in_samples(terms, name, dt) for terms, name in ((B, "B"), (C, "C"), (D, "D")))
     driven = {"Bf": system.Bf, "Bv": system.Bv} | ({} if "Bw" in system._defaults else {"Bw": system.Bw})
     drives = [*B.values(), *driven.values()]
-    E, Ad, held = sample_pencil(system.E, A[0], np.hstack(drives), dt)
-    parts = iter(np.hsplit(held, np.cumsum([matrix.shape[1] for matrix in drives])))
-    B = {lag: next(parts) for lag in B}
-    return system.replace(E=E, A=Ad, B=B, C=C, D=D, dt=dt, **{name: next(parts) for name in driven})
+
+    def plant(E: Array, Ad: Array, held: Array) -> System | None:
+        parts = iter(np.hsplit(held, np.cumsum([matrix.shape[1] for matrix in drives])))
+        Bd = {lag: next(parts) for lag in B}
+        sampled = system.replace(E=E, A=Ad, B=Bd, C=C, D=D, dt=dt, **{name: next(parts) for name in driven})
+        return sampled if _rank_is_clear(sampled) else None
+
+    return sample_pencil(system.E, A[0], np.hstack(drives), dt, plant)
+
+
+def _rank_is_clear(sampled: System) -> bool:
+    """Whether a design, which scales the plant anew, will see the projector `E` with the rank that its trace gives."""
+    n, joint = len(sampled.E), joint_equations(sampled)
+    if np.array_equal(sampled.E, np.eye(n)):
+        return True
+    E = joint.scaled(*pencil_scales(joint.E, joint.A, n, n, joint.delayed_sizes())).E
+    return Ranks().rank(E / magnitude(E), "E") == round(np.trace(sampled.E))
 
 
 def _require_sampleable(system: System, dt: float) -> None:

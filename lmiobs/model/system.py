@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from ..arrays import Array, Numbers, frozen
-from ..errors import InputError
+from ..errors import InputError, warn
 from ..limits import MAX_DELAY, require_within
 from .checks import Immutable, as_choice, as_matrix, as_names, as_number, as_vector
 
@@ -85,6 +85,8 @@ class System(Immutable):
         self.unknowns = as_names(unknowns, "unknowns", self.Bf.shape[1], "f")
         self._require_distinct_names()
         self.operating_point = _operating_point(operating_point, {"x": n, "u": len(self.inputs), "y": p})
+        if operating_point and "y" not in operating_point and (sum(Cs.values()) @ self.operating_point["x"]).any():
+            warn('operating_point has "x" but no "y", so the outputs are taken to read zero there. Give "y" too.')
 
     @property
     def A(self) -> Any:
