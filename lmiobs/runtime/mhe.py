@@ -183,7 +183,8 @@ class MovingHorizonEstimator(VaryingEstimator[Online]):
 
     def _compile(self) -> None:
         """Compile the rest of what an online call can reach."""
-        from .kernels.horizon import bound, solve_relaxed, trajectory
+        from .kernels.handle import bound
+        from .kernels.horizon import solve_relaxed, trajectory
 
         bound(trajectory, self._state.handle, np.zeros((1, 1)))
         if self._design["relax"]:

@@ -43,7 +43,8 @@ class Online:
 
     def _connect(self) -> None:
         """Make the handle, and compile what every step calls."""
-        from .kernels.horizon import advance, bound, new_handle, renew
+        from .kernels.handle import bound, new_handle
+        from .kernels.horizon import advance, renew
 
         self.handle = new_handle(self.window)
         self.advance: Callable[[bool, bool], Outcome] = bound(advance, self.handle, True, True)

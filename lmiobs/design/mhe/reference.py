@@ -124,7 +124,8 @@ class ReferenceEstimator(MovingHorizonEstimator):
         return np.where(np.isnan(super()._signals(state)), np.nan, state.signals)
 
     def _compile(self) -> None:
-        from ...runtime.kernels.horizon import bound, commit, deviations, trajectory
+        from ...runtime.kernels.handle import bound
+        from ...runtime.kernels.horizon import commit, deviations, trajectory
 
         for entry, example in ((commit, 0), (deviations, np.zeros(1)), (trajectory, np.zeros((1, 1)))):
             bound(entry, self._state.handle, example)

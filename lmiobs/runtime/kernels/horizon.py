@@ -1,16 +1,11 @@
 """What Python calls of a moving-horizon estimator's compiled code.
 
-Handing over a window's sixty arrays takes longer than solving it. A handle holds them on the compiled side, so that a
-call passes one pointer. Rare work has entry points of its own, which keeps the time to compile them short.
+Each takes a window's handle. Rare work has entry points of its own, which keeps the time to compile them short.
 """
 
-from collections.abc import Callable
-from functools import partial
 from typing import Any
 
-import numba
 import numpy as np
-from numba.experimental import structref
 
 from ...arrays import Array
 from ..estimate import Status
@@ -45,29 +40,6 @@ from .smoothing import move_probe, start_probe
 from .vectors import copy, fill
 
 _MISSING, _UNDETERMINED, _RELAXED, _NOT_CONVERGED, _INCONSISTENT = (int(flag) for flag in Status if flag)
-
-
-@structref.register
-class _HandleType(numba.types.StructRef):
-    pass
-
-
-class _Handle(structref.StructRefProxy):
-    pass
-
-
-structref.define_proxy(_Handle, _HandleType, ["window"])
-
-
-@compiled
-def new_handle(window: Window) -> Any:
-    """A handle that shares the arrays of `window`."""
-    return _Handle(window)
-
-
-def bound(entry: Any, handle: Any, *examples: Any) -> Callable[..., Any]:
-    """`entry`, compiled for `handle` and further arguments like the `examples`. Calls skip Numba's check of types."""
-    return partial(entry.compile(tuple(map(numba.typeof, (handle, *examples)))), handle)
 
 
 @compiled
