@@ -1,10 +1,9 @@
 """Times one moving-horizon step, as a user calls it, beside other tools on the same problem."""
 
-import argparse
 from functools import partial
 from importlib.util import find_spec
 
-from timing import each_call, print_table  # isort: skip
+from timing import each_call, print_table, run_parts  # isort: skip
 
 import numpy as np
 from mhe_peers import Cvxpy, Daqp, DaqpUnshifted, DoMpc
@@ -104,9 +103,4 @@ def accuracy():
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (peers, growth, accuracy)}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", choices=parts)
-    only = parser.parse_args().only
-    for name in [only] if only else parts:
-        parts[name]()
+    run_parts(__doc__, peers, growth, accuracy)

@@ -1,15 +1,12 @@
 """Times the replay of a log beside SciPy and statsmodels, and how time and memory grow with its length."""
 
-import argparse
-import resource
-import subprocess
-import sys
 import time
 import tracemalloc
 
-from timing import print_table, seconds  # isort: skip
+from timing import print_table, run_parts, seconds  # isort: skip
 
 import numpy as np
+import psutil
 from scipy.signal import dlsim
 from statsmodels.tsa.statespace import kalman_filter
 from workloads import chain, with_gaps
@@ -87,44 +84,30 @@ def growth():
     rows = []
     for name, job in jobs.items():
         short, long = (lambda y=y, job=job: job(y) for y in (w.y[:SAMPLES], w.y))
-        times = seconds(long, 3)[0] / seconds(short, 3)[0]
+        times = seconds(long)[0] / seconds(short)[0]
         rows.append((name, f"{times:.1f}", f"{peak_bytes(long) / peak_bytes(short):.1f}"))
     print_table([f"From {SAMPLES:,} samples to ten times that", "Time", "Memory"], rows)
 
 
 def endurance():
-    """A million online steps, each estimator in a process of its own."""
-    rows = [
-        subprocess.check_output([sys.executable, __file__, "--steps", kind], text=True).split()
-        for kind in ("kalman", "mhe")
-    ]
-    print_table(
-        ["A million steps", "First tenth, µs", "Last tenth, µs", "Peak after one tenth, MB", "At the end, MB"], rows
-    )
-
-
-def million_steps(kind):
-    w = chain(12, 20, 100_000)
+    """A million online steps, with an output missing now and then."""
+    w, rows = chain(12, 20, 1_000_000), []
     w.y[::1000, 0] = np.nan
-    options = {"horizon": w.horizon, "bounds": w.bounds} if kind == "mhe" else {}
-    estimator, tenths = (design_mhe if options else design_kalman)(w.system, w.noise, P0=w.P0, **options), []
-    w.y[-2000:] *= np.linspace(1, 0, 2000)[:, None]  # so that the log can follow itself
-    for _ in range(10):
-        start = time.perf_counter()
-        for y in w.y:
-            estimator.step(y)
-        tenths.append((10 * (time.perf_counter() - start), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024))
-    print(kind, *(f"{value:.1f}" for pair in zip(tenths[0], tenths[-1], strict=True) for value in pair))
+    estimators = {
+        "Kalman filter": design_kalman(w.system, w.noise, P0=w.P0),
+        "MHE": design_mhe(w.system, w.noise, horizon=w.horizon, bounds=w.bounds, P0=w.P0),
+    }
+    for name, estimator in estimators.items():
+        times, memory = [], []
+        for tenth in np.split(w.y, 10):
+            start = time.perf_counter()
+            for y in tenth:
+                estimator.step(y)
+            times.append(1e6 * (time.perf_counter() - start) / len(tenth))
+            memory.append(psutil.Process().memory_info().rss / 1e6)
+        rows.append((name, f"{times[0]:.1f}", f"{times[-1]:.1f}", f"{memory[-1] - memory[0]:.2f}"))
+    print_table(["A million steps", "First tenth, µs", "Last tenth, µs", "Memory gained between them, MB"], rows)
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (peers, growth, endurance)}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", choices=parts)
-    parser.add_argument("--steps", help=argparse.SUPPRESS)
-    arguments = parser.parse_args()
-    if arguments.steps:
-        million_steps(arguments.steps)
-    else:
-        for name in [arguments.only] if arguments.only else parts:
-            parts[name]()
+    run_parts(__doc__, peers, growth, endurance)

@@ -1,5 +1,6 @@
 """Timing for the benchmarks. Import it before NumPy, so that BLAS keeps to one thread."""
 
+import argparse
 import os
 import time
 
@@ -33,3 +34,13 @@ def print_table(header, rows):
     for row in (header, ["---"] * len(header), *rows):
         print("| " + " | ".join(str(cell) for cell in row) + " |")
     print(flush=True)
+
+
+def run_parts(description, *parts):
+    """Run each of the functions, or the one that --only names."""
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("--only", choices=[part.__name__ for part in parts])
+    only = parser.parse_args().only
+    for part in parts:
+        if only in (None, part.__name__):
+            part()

@@ -138,13 +138,15 @@ class KalmanFilter(VaryingEstimator["Memory"]):
         } | self._recursion.pack(state.mean, records, at)
 
     def _unpack(self, arrays: dict[str, Array]) -> "Memory":
-        from .kernels.filtering import STEADY, STREAK, TIME, update
+        from .kernels.filtering import STEADY, STREAK, TIME, remake_record
 
         state = self._start()
         state.mean[:] = self._recursion.unpack(arrays, state.records, 0)
         state.history[:], state.records.seen[0] = arrays["history"], arrays["seen"]
         if arrays["clock"][2]:
-            update(self._recursion.stage, state, self._x_op, self._use_algebraic, np.where(arrays["seen"], 0.0, np.nan))
+            remake_record(
+                self._recursion.stage, state, self._x_op, self._use_algebraic, np.where(arrays["seen"], 0.0, np.nan)
+            )
         state.clock[[TIME, STREAK, STEADY]] = arrays["clock"]
         return state
 

@@ -14,7 +14,7 @@ from ..model.noise import Noise, Prior
 from ..model.system import System, as_discrete
 from ..structure.scaling import plant_scales
 from .layout import Layout
-from .stage import Columns, Records, Scratch, Stage
+from .stage import Columns, Records, Scratch, Stage, aligned_zeros, padded
 
 _DUST = 1e-14  # the relative size of what an orthogonal transformation leaves of a zero
 
@@ -35,7 +35,7 @@ class Recursion:
         )
         starts = np.cumsum([layout.size, layout.size * smoothing, len(readout), len(system.outputs)])
         self.columns = Columns(*starts.tolist())
-        self.width = self.columns.algebraic + len(system.E)  # enough for any E of this shape
+        self.width = padded(self.columns.algebraic + len(system.E))  # enough for any E of this shape
         self.stage = self._build(system, noise)
 
     def stage_for(self, system: System | None, noise: Noise | None) -> Stage:
@@ -56,10 +56,10 @@ class Recursion:
         return joint_equations(system).scaled(np.concatenate([equations, outputs]), np.concatenate([states, unknowns]))
 
     def record_shapes(self) -> dict[str, tuple[int, ...]]:
-        """The shape of each array in one slot of `Records`."""
-        size, constraints = self.layout.size, self.width - self.columns.outputs
+        """The shape of each array in one slot of `Records`, in their order."""
+        size, constraints = self.layout.size, len(self.system.outputs) + len(self.system.E)
         return {
-            "factor": (size, self.columns.outputs),
+            "factor": (size, padded(self.columns.outputs)),
             "is_free": (size,),
             "gains": (constraints + size, self.width),
             "pivots": (constraints + size,),
@@ -77,13 +77,15 @@ class Recursion:
     def records(self, slots: int) -> Records:
         """Empty records."""
         types = {"is_free": bool, "seen": bool, "pivots": np.int64, "counts": np.int64}
-        shapes = self.record_shapes()
-        return Records(*(np.zeros((slots, *shapes[name]), types.get(name, float)) for name in Records._fields))
+        return Records._make(
+            np.zeros((slots, *shape), types[name]) if name in types else aligned_zeros(slots, *shape)
+            for name, shape in self.record_shapes().items()
+        )
 
     def scratch(self) -> Scratch:
         """New working space."""
-        free = np.zeros((self.layout.size + self.layout.n + self.layout.nf, self.width))
-        return Scratch(free, *np.zeros((4, self.width)))
+        free = aligned_zeros(self.layout.size + self.layout.n + self.layout.nf, self.width)
+        return Scratch(free, *aligned_zeros(4, self.width))
 
     def history(self, extra: int = 0) -> Array:
         """A ring for the inputs that the delays refer to, and `extra` more, all at the operating point."""
@@ -140,7 +142,9 @@ class Recursion:
         units = np.concatenate([self.units, scales.unknowns, scales.states, np.ones(len(root))])
         constraints = np.vstack([rows[m:], _product(algebraic, rows[:m], 100 * _DUST)])
         sources = np.zeros((self.columns.quantities - self.columns.sources, rows.shape[1]))
-        loadings = np.vstack([signals[moved], sources, (self._readout * units) @ signals, constraints]).T.copy()
+        variables = np.vstack([signals[moved], sources, (self._readout * units) @ signals, constraints])
+        loadings = aligned_zeros(rows.shape[1], padded(len(variables)))
+        loadings[:, : len(variables)] = variables.T
 
         reach = np.linalg.norm(loadings[:first_white], axis=0)
         reach[self.columns.sources : self.columns.quantities] = 1.0

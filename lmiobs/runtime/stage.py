@@ -7,12 +7,30 @@ on the variables of that sample, which are its columns:
 
     next z | b, if a smoother is to come back | the quantities that are read out | outputs | algebraic equations
 
-The last two groups are constraints: their values are zero.
+The last two groups are constraints: their values are zero. Rows are padded with zeros to whole SIMD registers.
 """
 
+import math
 from typing import NamedTuple
 
+import numpy as np
+
 from ..arrays import Array, Indices, Mask
+
+LANES = 8  # numbers in the widest SIMD register, and in a cache line
+
+
+def padded(length: int) -> int:
+    """`length`, rounded up to whole registers."""
+    return -(-length // LANES) * LANES
+
+
+def aligned_zeros(*shape: int) -> Array:
+    """Zeros that start on a cache line."""
+    size = math.prod(shape)
+    block = np.zeros(size + LANES)
+    skip = -block.ctypes.data // block.itemsize % LANES
+    return block[skip : skip + size].reshape(shape)
 
 
 class Columns(NamedTuple):

@@ -13,7 +13,7 @@ from ..arrays import Array, Indices, Mask
 from ..limits import require_memory
 from .bound_rows import BoundRows
 from .recursion import Recursion
-from .stage import Records, Scratch, Stage
+from .stage import Records, Scratch, Stage, aligned_zeros
 
 # The columns of `clock`. Its row OPEN describes the window being solved, and is copied to DONE when that succeeds.
 TIME, COUNT, HEAD, STREAK, CALM = range(5)
@@ -140,7 +140,7 @@ def new_window(recursion: Recursion, rows: BoundRows, shape: Shape, huber: float
         recursion.stage,
         np.zeros((2, 5), np.int64),
         recursion.records(slots),
-        np.zeros((shape.horizon + 1, width)),
+        aligned_zeros(shape.horizon + 1, width),
         np.zeros((3, max(width, length))),
         np.zeros((capacity, length)),
         np.full(shape.bounds, -1),
@@ -149,7 +149,7 @@ def new_window(recursion: Recursion, rows: BoundRows, shape: Shape, huber: float
     samples = Samples(
         np.zeros((slots, len(system.outputs))),
         recursion.history(slots),
-        np.zeros((slots, width)),
+        aligned_zeros(slots, width),
         np.zeros((slots, size)),
         np.zeros(slots, bool),
         np.zeros((slots, size, width)),

@@ -4,7 +4,7 @@ import numpy as np
 
 from ...arrays import Array
 from .compiler import inline
-from .vectors import add, fill, rotate
+from .vectors import add, dot, fill, rotate
 
 _TINY = 1e-150  # its square is still a normal number
 
@@ -28,7 +28,7 @@ def column_norm(rows: Array, count: int, column: int) -> float:
 @inline
 def clear_column(rows: Array, count: int, column: int) -> None:
     for i in range(count):
-        rows[i, column] = 0.0
+        rows[np.uint64(i), np.uint64(column)] = 0.0
 
 
 @inline
@@ -46,7 +46,8 @@ def gather(rows: Array, count: int, column: int, pivot: Array, start: int, stop:
         if abs(entry) > _TINY:
             square += entry * entry
             longer = np.sqrt(square)
-            rotate(pivot, row, length / longer, entry / longer, start, stop)
+            inverse = 1 / longer
+            rotate(pivot, row, length * inverse, entry * inverse, start, stop)
             length = longer
     clear_column(rows, count, column)
 
@@ -55,11 +56,10 @@ def gather(rows: Array, count: int, column: int, pivot: Array, start: int, stop:
 def gram(rows: Array, count: int, first: int, product: Array) -> None:
     """`product = X'X`, where `X` is as many columns of `rows` as fit, from `first` on."""
     size = len(product)
-    for i in range(size):
-        fill(product[i], 0.0, 0, size)
+    fill(product[0], 0.0, 0, size * size)  # all rows at once: they lie end to end
     for k in range(count):
         row = rows[k, first:]
-        for i in range(size):
+        for i in range(np.uint64(size if dot(row, row, 0, size) else 0)):
             if row[i] != 0.0:
                 add(product[i], row[i], row, 0, size)
 

@@ -8,11 +8,11 @@ from ...arrays import Array, Indices
 from ...linalg.rank import TOLERANCE
 from ..estimate import Status
 from ..stage import Records, Scratch, Stage
-from .compiler import kernel, subroutine
+from .compiler import inline, kernel
 from .dense import blank, clear_column, column_norm, gram
 from .means import contradicts, correct, drive
 from .recursion import constrain, load, predict, slot
-from .settling import same_outputs, settled
+from .settling import may_have_settled, same_outputs, settled
 from .vectors import copy
 
 TIME, HEAD, STREAK, STEADY = range(4)  # the entries of `clock`
@@ -44,29 +44,31 @@ class Rows(NamedTuple):
     log_density: Array
 
 
-@kernel
-def update(stage: Stage, memory: Memory, x_op: Array, use_algebraic: bool, y: Array) -> None:
+@inline
+def _update(stage: Stage, memory: Memory, x_op: Array, use_algebraic: bool, y: Array) -> None:
     """Make the record of a sample with the outputs that `y` has."""
     clock, scratch, (size, quantities, outputs, algebraic) = memory.clock, memory.scratch, stage.columns
     before, record = slot(memory.records, clock[HEAD]), slot(memory.records, 1 - clock[HEAD])
-    width = stage.transition.shape[1]
+    end = outputs + len(stage.exact)
     free = load(stage, before, record, scratch, y)
-    if use_algebraic:
-        constrain(stage, record, scratch, free, algebraic, width)
+    if use_algebraic and end > algebraic:
+        constrain(stage, record, scratch, free, algebraic, end)
     constrain(stage, record, scratch, free, outputs, algebraic)
     _read(stage, record, memory, x_op, free)
     if not use_algebraic:
         for column in range(quantities, outputs):  # they have been read, and must not be corrected again
             clear_column(record.rest, record.counts[1], column)
             clear_column(scratch.free, free, column)
-        constrain(stage, record, scratch, free, algebraic, width)
+        constrain(stage, record, scratch, free, algebraic, end)
     predict(stage, record, scratch, free, size)
     clock[STREAK] = clock[STREAK] + 1 if same_outputs(before, y) else 0
-    clock[STEADY] = clock[STREAK] > 0 and settled(stage, before, record, clock[STREAK])
+    clock[STEADY] = (
+        clock[STREAK] > 0 and may_have_settled(before, record) and settled(stage, before, record, clock[STREAK])
+    )
     clock[HEAD] = 1 - clock[HEAD]
 
 
-@subroutine
+@inline
 def _read(stage: Stage, record: Records, memory: Memory, x_op: Array, free: int) -> None:
     first, n = stage.columns.quantities, len(x_op)
     gram(record.rest, record.counts[1], first, memory.cov)
@@ -93,19 +95,19 @@ def filter_samples(
     record = slot(memory.records, clock[HEAD])
     for k in range(len(y)):
         if not (clock[STEADY] and same_outputs(record, y[k])):
-            update(stage, memory, x_op, use_algebraic, y[k])
+            _update(stage, memory, x_op, use_algebraic, y[k])
             record = slot(memory.records, clock[HEAD])
         drive(stage, memory.history, clock[TIME], y[k], u[k], values)
         correct(stage, stage.transition, stage.spans, record, mean, values, errors, outputs)
-        status = _INCONSISTENT if contradicts(record, outputs, mean, values, errors) else 0
+        status = _INCONSISTENT if stage.any_exact and contradicts(record, outputs, mean, values, errors) else 0
         copy(mean, values, 0, size)
         clock[TIME] += 1
 
+        copy(rows.cov[k, 0], cov[0], 0, n * n)  # all rows at once: they lie end to end
         total = 0.0
         for i in range(n):
             rows.x[k, i] = values[quantities + i] + memory.offsets[i]
             total += memory.offsets[i]
-            copy(rows.cov[k, i], cov[i], 0, n)
         for i in range(n, outputs - quantities):
             rows.f[k, i - n] = values[quantities + i] + memory.offsets[i]
             total += memory.offsets[i]
@@ -119,3 +121,9 @@ def filter_samples(
             if 0 <= output < algebraic - outputs and record.spreads[output] < np.inf:
                 rows.innovation[k, output] = whitened = errors[i] / record.spreads[output]
                 rows.log_density[k] -= 0.5 * whitened**2
+
+
+@kernel
+def remake_record(stage: Stage, memory: Memory, x_op: Array, use_algebraic: bool, y: Array) -> None:
+    """Make the record of a steady filter that is being resumed."""
+    _update(stage, memory, x_op, use_algebraic, y)

@@ -10,10 +10,10 @@ import numpy as np
 
 from ...arrays import Array
 from ...linalg.rank import TOLERANCE
-from ..stage import Records, Scratch, Stage
+from ..stage import LANES, Records, Scratch, Stage
 from .compiler import ZERO, inline, subroutine, view
 from .dense import clear_column, column_norm, gather, largest
-from .vectors import add, copy, dot, fill, scaled
+from .vectors import add, add_rows, copy, dot, fill, scaled
 
 _ROUNDING = 2e-13  # what an exact constraint leaves of a deviation that it has removed
 _OVERFLOW = 1e120  # a deviation that has grown past this, in a long gap, is as good as infinite
@@ -36,7 +36,7 @@ def slot(records: Records, i: int) -> Records:
     )
 
 
-@subroutine
+@inline
 def load(stage: Stage, before: Records, record: Records, scratch: Scratch, y: Array) -> int:
     """Fill the pools from what was known `before`. Returns the number of free rows."""
     size, width = stage.transition.shape
@@ -49,11 +49,17 @@ def load(stage: Stage, before: Records, record: Records, scratch: Scratch, y: Ar
         if before.is_free[i] or share != 1.0:
             row, free = scratch.free[free], free + 1
             fill(row, 0.0, 0, width)
-        for j in range(size):
+        for j in range(stage.copies):
             if F[j] != 0.0:
-                add(row, share * F[j], stage.transition[j], stage.spans[j, 0], stage.spans[j, 1])
+                add(row, F[j], stage.transition[j], stage.spans[j, 0], stage.spans[j, 1])
+        first = stage.copies
+        while first < size and F[first] == 0.0:
+            first += 1
+        add_rows(row, F, stage.transition, first, size, 0, width)
         if stage.columns.quantities > size:
-            row[size + i] = share
+            row[size + i] = 1.0
+        if share != 1.0:
+            scaled(row, share, row, 0, width)
     for i in range(len(stage.white)):
         copy(record.rest[size + i], stage.white[i], 0, width)
     for i in range(len(stage.free)):
@@ -143,7 +149,7 @@ def _use_free(stage: Stage, record: Records, scratch: Scratch, free: int, start:
     return best
 
 
-@subroutine
+@inline
 def predict(stage: Stage, record: Records, scratch: Scratch, free: int, stop: int) -> None:
     """Give each entry of the next `z` a source, carrying the columns up to `stop` along."""
     size = len(record.is_free)
@@ -156,13 +162,14 @@ def predict(stage: Stage, record: Records, scratch: Scratch, free: int, stop: in
         record.is_free[column] = True
         copy(record.factor[column], record.gains[record.counts[0] - 1], 0, stop)
     rows = record.counts[1]
-    for column in range(size):  # states that are known exactly
+    for column in range(size if stage.any_exact else 0):  # states that are known exactly
         _clear_rounding(record.rest, rows, column, scratch.sizes[column])
     for column in range(size):
         if not record.is_free[column]:
             _clear_rounding(record.rest, rows, column, scratch.sizes[column])  # and those that the earlier ones fix
-            fill(record.factor[column], 0.0, 0, column)
-            gather(record.rest, rows, column, record.factor[column], column, stop)
+            start = column // LANES * LANES  # whole registers are quickest, and the columns that they add do no harm
+            fill(record.factor[column], 0.0, 0, start)
+            gather(record.rest, rows, column, record.factor[column], start, -(-stop // LANES) * LANES)
 
 
 @inline

@@ -16,13 +16,19 @@ def same_outputs(record: Records, y: Array) -> bool:
     return same
 
 
+@inline
+def may_have_settled(before: Records, after: Records) -> bool:
+    """A first look, which spares most samples the call to `settled`."""
+    return abs(after.factor[0, 0] - before.factor[0, 0]) <= 1e-9 * after.factor[0, 0] + 1e-15
+
+
 @subroutine
 def settled(stage: Stage, before: Records, after: Records, streak: int) -> bool:
     """Whether a sample left the covariance as it was, so that the next one like it can reuse its record.
 
     The tolerance grows a little with the `streak` of like samples, to get above the rounding errors of a hard plant.
     """
-    size, width = stage.transition.shape
+    size = len(stage.transition)
     tolerance = 1e-14 * min(streak, 1000)
     widest = 0.0
     for j in range(size):
@@ -45,7 +51,7 @@ def settled(stage: Stage, before: Records, after: Records, streak: int) -> bool:
                 if abs(white) > tolerance * np.sqrt((left + floor) * (right + floor)) or abs(free) > tolerance:
                     return False
     # A precise sensor can still be teaching us about a direction whose variance is too small to show above.
-    for column in range(stage.columns.outputs, width):
+    for column in range(stage.columns.outputs, stage.columns.outputs + len(stage.exact)):
         spread = after.spreads[column - stage.columns.outputs]
         if 0.0 < spread < np.inf:
             change = _variance(stage, after, column) - _variance(stage, before, column)

@@ -30,7 +30,7 @@ def make_record(stage: Stage, before: Records, record: Records, scratch: Scratch
     """Make the record of a sample with the outputs that `y` has, with all that a backward pass needs."""
     size, _, outputs, algebraic = stage.columns
     free = load(stage, before, record, scratch, y)
-    constrain(stage, record, scratch, free, algebraic, stage.transition.shape[1])
+    constrain(stage, record, scratch, free, algebraic, outputs + len(stage.exact))
     constrain(stage, record, scratch, free, outputs, algebraic)
     predict(stage, record, scratch, free, outputs)
     kept = 0

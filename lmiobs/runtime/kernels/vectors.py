@@ -13,8 +13,9 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
+from ..stage import LANES
+
 _INDEX, _DOUBLE = ir.IntType(64), ir.DoubleType()
-_LANES = 8  # a machine with narrower registers splits each operation
 _FUSED = ("contract",)
 
 
@@ -44,8 +45,11 @@ class _Lanes:
         return self.builder.fadd(left, right, flags=_FUSED)
 
 
-def _over(builder: Any, start: Any, stop: Any, body: Callable[[_Lanes], None], widest: int = _LANES) -> None:
-    """Emit `body` for as many pieces of the `widest` size as fit, then for at most one of each half size."""
+def _over(builder: Any, start: Any, stop: Any, body: Callable[[_Lanes], None], widest: int = LANES) -> None:
+    """Emit `body` for as many pieces of the `widest` size as fit, then for at most one of each half size.
+
+    A machine with narrower registers splits each piece.
+    """
     left = builder.sub(stop, start)
     left = builder.select(builder.icmp_signed(">", left, _INDEX(0)), left, _INDEX(0))
     with cgutils.for_range(builder, builder.udiv(left, _INDEX(widest))) as loop:
@@ -150,7 +154,7 @@ def add_rows(_: Any, target: Any, factors: Any, rows: Any, first: Any, last: Any
             _keep_rolled(builder)
             v.store(target, builder.load(total))
 
-        _over(builder, ranges[2], ranges[3], body, 4 * _LANES)
+        _over(builder, ranges[2], ranges[3], body, 4 * LANES)
 
     return _operation(emit, (target, factors, rows, first, last, start, stop), "vvmiiii")
 
