@@ -3,7 +3,7 @@
 import time
 import tracemalloc
 
-from timing import print_table, run_parts, seconds  # isort: skip
+from timing import print_table, run_parts, side_by_side  # isort: skip
 
 import numpy as np
 import psutil
@@ -16,8 +16,8 @@ from lmiobs import design_kalman, design_mhe, design_observer, smooth
 SAMPLES = 50_000
 
 
-def statsmodels_filter(workload, y):
-    """The quicker of its two methods, keeping only what lmiobs returns too."""
+def statsmodels_filter(workload, y, tuned):
+    """If `tuned`, its quickest set-up: one output at a time, keeping only what lmiobs returns too."""
     system, (p, n), nw = workload.system, workload.system.C.shape, workload.system.Bw.shape[1]
     model = kalman_filter.KalmanFilter(
         p, n, nw, design=system.C, transition=system.A, selection=system.Bw,
@@ -25,43 +25,26 @@ def statsmodels_filter(workload, y):
     )  # fmt: skip
     model.initialize_known(np.zeros(n), workload.P0)
     model.bind(y.copy())
-    model.set_conserve_memory(memory_no_predicted=True, memory_no_gain=True, memory_no_smoothing=True)
-    trials = []
-    for univariate in (False, True):
-        model.filter_univariate = univariate
-        trials.append(seconds(lambda: model.filter().filtered_state.T))
-    return min(trials, key=lambda trial: trial[0])
+    model.set_conserve_memory(memory_no_predicted=tuned, memory_no_gain=tuned, memory_no_smoothing=tuned)
+    model.filter_univariate = tuned
+    return lambda: model.filter().filtered_state.T
+
+
+def compare(name, ours, peers):
+    (own, x), *others = side_by_side(ours, *peers.values(), repeats=15)
+    for peer, (its_time, its_x) in zip(peers, others, strict=True):
+        times = f"{1e6 * own / SAMPLES:.2f}", peer, f"{1e6 * its_time / SAMPLES:.2f}"
+        yield name, *times, f"{its_time / own:.1f}", f"{np.abs(x - its_x).max():.0e}"
 
 
 def peers():
     w = chain(12, 20, SAMPLES)
-    observer, kalman, gaps = (
-        design_observer(w.system, noise=w.noise),
-        design_kalman(w.system, w.noise, P0=w.P0),
-        with_gaps(w.y),
-    )
+    observer, kalman = design_observer(w.system, noise=w.noise), design_kalman(w.system, w.noise, P0=w.P0)
     plain = (*observer.state_space(), 1)
-    jobs = [
-        (
-            "Fixed gain",
-            "scipy.signal.dlsim",
-            seconds(lambda: observer.run(w.y).x),
-            seconds(lambda: dlsim(plain, w.y)[1]),
-        ),
-        ("Kalman filter", "statsmodels", seconds(lambda: kalman.run(w.y).x), statsmodels_filter(w, w.y)),
-        ("The same, 10% missing", "statsmodels", seconds(lambda: kalman.run(gaps).x), statsmodels_filter(w, gaps)),
-    ]
-    rows = [
-        (
-            job,
-            f"{1e6 * ours / SAMPLES:.3f}",
-            peer,
-            f"{1e6 * theirs / SAMPLES:.2f}",
-            f"{theirs / ours:.1f}",
-            f"{np.abs(x - other).max():.0e}",
-        )
-        for job, peer, (ours, x), (theirs, other) in jobs
-    ]
+    rows = [*compare("Fixed gain", lambda: observer.run(w.y).x, {"scipy.signal.dlsim": lambda: dlsim(plain, w.y)[1]})]
+    for name, y in (("Kalman filter", w.y), ("The same, 10% missing", with_gaps(w.y))):
+        theirs = {"statsmodels": statsmodels_filter(w, y, False), "statsmodels, tuned": statsmodels_filter(w, y, True)}
+        rows += compare(name, lambda y=y: kalman.run(y).x, theirs)
     print_table(["Job", "lmiobs, µs", "Peer", "Peer, µs", "Ratio", "Largest difference"], rows)
 
 
@@ -84,8 +67,8 @@ def growth():
     rows = []
     for name, job in jobs.items():
         short, long = (lambda y=y, job=job: job(y) for y in (w.y[:SAMPLES], w.y))
-        times = seconds(long)[0] / seconds(short)[0]
-        rows.append((name, f"{times:.1f}", f"{peak_bytes(long) / peak_bytes(short):.1f}"))
+        (short_time, _), (long_time, _) = side_by_side(short, long)
+        rows.append((name, f"{long_time / short_time:.1f}", f"{peak_bytes(long) / peak_bytes(short):.1f}"))
     print_table([f"From {SAMPLES:,} samples to ten times that", "Time", "Memory"], rows)
 
 

@@ -8,14 +8,20 @@ for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
     os.environ[variable] = "1"
 
 
-def seconds(job, repeats=5):
-    """The median time of `job()` after one warm-up call, and its result."""
-    result, times = job(), []
+def side_by_side(*jobs, repeats=5):
+    """For each job, its median time after a warm-up and its result. They take turns, for a fair share of noise."""
+    results, times = [job() for job in jobs], [[] for _ in jobs]
     for _ in range(repeats):
-        start = time.perf_counter()
-        result = job()
-        times.append(time.perf_counter() - start)
-    return sorted(times)[repeats // 2], result
+        for job, its_times in zip(jobs, times, strict=True):
+            start = time.perf_counter()
+            job()
+            its_times.append(time.perf_counter() - start)
+    return [(sorted(its_times)[repeats // 2], result) for its_times, result in zip(times, results, strict=True)]
+
+
+def seconds(job, repeats=5):
+    """The median time of `job()` after a warm-up, and its result."""
+    return side_by_side(job, repeats=repeats)[0]
 
 
 def each_call(step, samples):

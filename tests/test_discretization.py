@@ -49,7 +49,7 @@ def test_a_tiny_capacitance_is_still_a_state():
 
 def test_names_point_and_default_noise_are_kept_and_delays_become_samples():
     names = {"states": ("level",), "inputs": ("valve",), "outputs": ("gauge",)}
-    sampled = System(-1, {0.3: 1}, {0.7: 2}, {0.1: 3}, dt=0, operating_point={"x": 5}, **names).discretize(0.1)
+    sampled = System(-1, {0.3: 1}, {0.7: 2}, {0.1: 3}, dt=0, operating_point={"x": 5, "y": 10}, **names).discretize(0.1)
     assert [list(terms) for terms in sampled.lagged] == [[0], [0, 3], [0, 7], [0, 1]]
     assert sampled.B[3].item() == pytest.approx(1 - np.exp(-0.1))
     assert (sampled.Bw.item(), sampled.dt, sampled.operating_point["x"].item()) == (1, 0.1, 5)
