@@ -1,6 +1,6 @@
 """How many of the real plants get a gain, as they are and in other units, beside the plain LMI.
 
-Needs LMIOBS_DATA. The plain-scs part takes much the longest, many minutes; --parts, --most and --plants choose less.
+Needs LMIOBS_DATA. The plain-scs part takes over half an hour; --parts, --most and --plants choose less.
 """
 
 import argparse
