@@ -73,7 +73,8 @@ def smooth(
     """
     system = as_discrete(system)
     prior, (y, u) = as_prior(system, x0, P0), as_log(system, y, u)
-    least_lags(system, varying=systems is not None)
+    if systems is None:
+        require_estimable(system)
     systems, noises = each_sample(systems, "systems", len(y)), each_sample(noises, "noises", len(y))
     if prior.assumed:  # a filter warns if the first sample does not fit that default
         KalmanFilter(system, noise, prior, 0, 0, {}).run(y[:1], u[:1], systems=systems[:1], noises=noises[:1])

@@ -6,13 +6,11 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from ..arrays import Array
 from ..design.steady import steady_state
 from ..errors import InputError, suggest, warn
 from ..model.bounds import SIGNALS, Bounds
-from ..model.checks import as_choice, as_flag, as_vector
+from ..model.checks import as_choice, as_flag
 from ..model.noise import as_prior
 from ..model.system import System
 from ..runtime.estimator import Estimator
@@ -84,11 +82,7 @@ def read_design(path: Path) -> Design:
 def bound_ranges(bounds: Bounds, system: System) -> dict[str, Array]:
     """For each of `x`, `w`, `v` and `f`, its low bounds above its high ones."""
     sizes = len(system.states), system.Bw.shape[1], system.Dv.shape[1], len(system.unknowns)
-    pairs = {name: getattr(bounds, name) or (-np.inf, np.inf) for name in SIGNALS}
-    return {
-        name: np.array([as_vector(side, f"A bound on {name}", size, infinite=True) for side in pair])
-        for (name, pair), size in zip(pairs.items(), sizes, strict=True)
-    }
+    return {name: bounds._range(name, size) for name, size in zip(SIGNALS, sizes, strict=True)}
 
 
 def _parameters(function: Callable[..., Any]) -> dict[str, bool]:

@@ -77,7 +77,7 @@ def _noise_limits(bounds: Bounds, system: System) -> Array:
     """The hard bounds on `(w, v)`."""
     parts, ranges = [], bound_ranges(bounds, system)
     for name in "wv":
-        weights = as_vector(bounds.soft.get(name, np.inf), f"soft[{name!r}]", ranges[name].shape[1], infinite=True)
+        weights = bounds._weights(name, ranges[name].shape[1])
         parts.append(np.where(np.isinf(weights), ranges[name], np.inf * _REACH))
     return np.hstack(parts)
 

@@ -8,7 +8,7 @@ import scipy.linalg
 from ..arrays import Array
 
 TOLERANCE = 1e-10  # in a scaled plant, whose entries are near 1, a singular value below this is zero
-DUST = 1e-14
+DUST = 1e-14  # the relative size of what an orthogonal transformation leaves of a zero
 _CLOSE = 100  # a singular value within this factor of the tolerance makes a close decision
 
 

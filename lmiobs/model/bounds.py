@@ -7,7 +7,7 @@ import numpy as np
 
 from ..arrays import Array, Numbers
 from ..errors import InputError
-from .checks import Immutable, as_array, as_choice, as_number
+from .checks import Immutable, as_array, as_choice, as_number, as_vector
 
 SIGNALS = ("x", "w", "v", "f")
 
@@ -43,6 +43,15 @@ class Bounds(Immutable):
         if (weight <= 0).any():
             raise InputError(f"soft[{name!r}] must be positive; inf keeps an entry hard.")
         return weight
+
+    def _range(self, signal: str, size: int) -> Array:
+        """The low bounds on the `size` entries of `signal`, above the high ones."""
+        pair = getattr(self, signal) or (-np.inf, np.inf)
+        return np.array([as_vector(side, f"A bound on {signal}", size, infinite=True) for side in pair])
+
+    def _weights(self, name: str, size: int) -> Array:
+        """The price of breaking each of those bounds; inf where it is hard."""
+        return as_vector(self.soft.get(name, np.inf), f"soft[{name!r}]", size, infinite=True)
 
     def _arguments(self) -> dict[str, Any]:
         """The keyword arguments that rebuild this object."""

@@ -6,7 +6,6 @@ import numpy as np
 
 from ..arrays import Array
 from ..errors import InputError
-from ..linalg.balancing import pencil_scales
 from ..linalg.rank import Ranks, magnitude
 from ..linalg.sampling import sample_pencil
 from .checks import as_number
@@ -34,10 +33,11 @@ def discretize(system: System, dt: Any) -> System:
 
 def _rank_is_clear(sampled: System) -> bool:
     """Whether a design, which scales the plant anew, will see the projector `E` with the rank that its trace gives."""
-    n, joint = len(sampled.E), joint_equations(sampled)
+    n = len(sampled.E)
     if np.array_equal(sampled.E, np.eye(n)):
         return True
-    E = joint.scaled(*pencil_scales(joint.E, joint.A, n, n, joint.delayed_sizes())).E
+    joint = joint_equations(sampled)
+    E = joint.scaled(*joint.scales(n, n)).E
     return Ranks().rank(E / magnitude(E), "E") == round(np.trace(sampled.E))
 
 

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Array
+from ..linalg.balancing import pencil_scales
 from .system import Lagged, System
 
 
@@ -20,13 +21,13 @@ class JointEquations(NamedTuple):
     data: Lagged
     noise: Array
 
-    def delayed_sizes(self) -> Array:
-        """The largest delayed entry in each place of `A`."""
-        sizes = np.zeros_like(self.A)
+    def scales(self, equations: int, states: int, drive: Array | None = None) -> tuple[Array, Array]:
+        """The `rows` and `columns` for `scaled`, from `pencil_scales`."""
+        sizes = np.zeros_like(self.A)  # the largest delayed entry in each place of A
         for matrix in self.delayed.values():
             n = matrix.shape[1]
             sizes[:, :n] = np.maximum(sizes[:, :n], np.abs(matrix))
-        return sizes
+        return pencil_scales(self.E, self.A, equations, states, sizes, drive)
 
     def scaled(self, rows: Array, columns: Array) -> "JointEquations":
         """The same equations, divided by `rows`, for `ξ / columns`."""
@@ -44,17 +45,20 @@ def joint_equations(system: System) -> JointEquations:
     """The equations of `system`, about its operating point."""
     (m, n), p = system.E.shape, len(system.outputs)
     A, B, C, D = system.lagged
-    delayed = _one_above_other(A, C)
+    delayed = joined([A, C], axis=0)
     now = np.hstack([delayed.pop(0), np.vstack([system.Bf, system.Df])])
     E = np.zeros_like(now)
     E[:m, :n] = system.E
     minus_y = -np.eye(m + p, p, -m)
-    data = {lag: np.hstack([matrix, minus_y * (lag == 0)]) for lag, matrix in _one_above_other(B, D).items()}
+    data = {lag: np.hstack([matrix, minus_y * (lag == 0)]) for lag, matrix in joined([B, D], axis=0).items()}
     return JointEquations(E, now, delayed, data, np.block([[system.Bw, system.Bv], [system.Dw, system.Dv]]))
 
 
-def _one_above_other(upper: Lagged, lower: Lagged) -> Lagged:
-    terms = {
-        lag: np.vstack([upper.get(lag, 0 * upper[0]), lower.get(lag, 0 * lower[0])]) for lag in sorted(upper | lower)
+def joined(parts: list[Lagged], axis: int) -> Lagged:
+    """Lagged matrices above one another (axis 0), or side by side (axis 1). Keeps lag 0 and what is not 0."""
+    zeros = [np.zeros_like(next(iter(part.values()))) for part in parts]
+    lags = sorted({0} | {lag for part in parts for lag, matrix in part.items() if matrix.any()})
+    return {
+        lag: np.concatenate([part.get(lag, zero) for part, zero in zip(parts, zeros, strict=True)], axis)
+        for lag in lags
     }
-    return {lag: matrix for lag, matrix in terms.items() if lag == 0 or matrix.any()}

@@ -15,6 +15,7 @@ from ..linalg.recursion import convolve
 from ..linalg.trajectory import Dynamics
 from ..linalg.truncation import truncated_normal
 from .checks import as_count, as_instance
+from .equations import joined
 from .noise import Noise, as_start
 from .signals import as_signal
 from .system import Lagged, System, as_discrete
@@ -127,7 +128,7 @@ def _attempts(
     """Ever more to solve for: the states, then `f` and `u` unless given, and last the `tied` part of the noise."""
 
     def dynamics_of(parts: list[Lagged]) -> Dynamics:
-        A = _side_by_side(parts)
+        A = joined(parts, axis=1)
         return Dynamics(np.pad(E, ((0, 0), (0, _width(A) - E.shape[1]))), A, np.linalg.norm(noise, axis=1))
 
     names = ["x", *(name for name in ("f", "u") if _width(terms[name]) and name not in given)]
@@ -142,11 +143,6 @@ def _attempts(
 
 def _width(terms: Lagged) -> int:
     return terms[0].shape[1]
-
-
-def _side_by_side(parts: list[Lagged]) -> Lagged:
-    lags = sorted({lag for part in parts for lag in part})
-    return {lag: np.hstack([part.get(lag, 0 * part[0]) for part in parts]) for lag in lags}
 
 
 def _held(signal: Array | None, rows: int, width: int) -> Array:

@@ -121,7 +121,7 @@ class BoundRows:
         return low, high, self._soft(signal, size)
 
     def _soft(self, name: str, size: int) -> Array:
-        return 1 / as_vector(self._bounds.soft.get(name, np.inf), f"soft[{name!r}]", size, infinite=True)
+        return 1 / self._bounds._weights(name, size)
 
 
 def huber_variances(system: System, noise: Noise) -> Array:

@@ -8,7 +8,7 @@ import numpy as np
 from ..arrays import Array, Numbers
 from ..errors import InputError, warn
 from ..model.bounds import Bounds
-from ..model.checks import as_choice, as_floats, as_instance, as_vector
+from ..model.checks import as_choice, as_floats, as_instance
 from ..model.signals import as_signal
 from ..model.system import System
 from .estimate import Estimate, Status
@@ -122,9 +122,8 @@ def _truths(estimate: Estimate, truth: Any) -> dict[str, Array]:
 def _limits(estimate: Estimate, bounds: Bounds | None) -> dict[str, Array]:
     limits: dict[str, Array] = {}
     for signal, names in (("x", estimate.system.states), ("f", estimate.system.unknowns)):
-        if pair := bounds and getattr(as_instance(bounds, "bounds", Bounds), signal):
-            sides = [as_vector(side, f"A bound on {signal}", len(names), infinite=True) for side in pair]
-            limits |= dict(zip(names, np.column_stack(sides), strict=True))
+        if bounds:
+            limits |= dict(zip(names, as_instance(bounds, "bounds", Bounds)._range(signal, len(names)).T, strict=True))
     return limits
 
 

@@ -6,17 +6,14 @@ import numpy as np
 
 from ..arrays import Array, Indices, Mask
 from ..errors import InputError
-from ..linalg.rank import TOLERANCE, Ranks, svd
+from ..linalg.rank import DUST, TOLERANCE, Ranks, svd
 from ..model.checks import as_instance
 from ..model.covariance import finite_part, square_root
-from ..model.equations import JointEquations, joint_equations
 from ..model.noise import Noise, Prior
 from ..model.system import System, as_discrete
-from ..structure.scaling import plant_scales
+from ..structure.scaling import plant_scales, scaled_equations
 from .layout import Layout
 from .stage import Columns, Records, Scratch, Stage, aligned_zeros, padded
-
-_DUST = 1e-14  # the relative size of what an orthogonal transformation leaves of a zero
 
 
 class Recursion:
@@ -49,11 +46,6 @@ class Recursion:
         system = self.system if system is None else as_discrete(system)
         require_alike(system, self.system)
         return system, self.noise if noise is None else as_instance(noise, "noise", Noise)
-
-    def scaled_equations(self, system: System) -> JointEquations:
-        """The equations of `system` in the design's scales."""
-        states, equations, outputs, unknowns = self.scales
-        return joint_equations(system).scaled(np.concatenate([equations, outputs]), np.concatenate([states, unknowns]))
 
     def record_shapes(self) -> dict[str, tuple[int, ...]]:
         """The shape of each array in one slot of `Records`, in their order."""
@@ -120,7 +112,7 @@ class Recursion:
 
     def _build(self, system: System, noise: Noise) -> Stage:
         layout, scales, (m, n) = self.layout, self.scales, system.E.shape
-        joint = self.scaled_equations(system)
+        joint = scaled_equations(system, scales)
         root = noise._root(system)
         solve, algebraic, open_states = _solve_for_next(joint.E[:m, :n])
         inputs = [matrix[:, : len(system.inputs)] for matrix in joint.data.values()]
@@ -135,12 +127,12 @@ class Recursion:
 
         signals = np.eye(layout.signals, rows.shape[1])
         signals[first_open:] = 0.0
-        signals[layout.x_next] = _product(solve, rows[:m], _DUST)
+        signals[layout.x_next] = _product(solve, rows[:m], DUST)
         signals[layout.x_next, first_open:first_white] = open_states
         signals[first_open + n :, first_white:first_input] = root
         moved = np.r_[n : layout.states, layout.x_next, layout.states + layout.nf : first_open]
         units = np.concatenate([self.units, scales.unknowns, scales.states, np.ones(len(root))])
-        constraints = np.vstack([rows[m:], _product(algebraic, rows[:m], 100 * _DUST)])
+        constraints = np.vstack([rows[m:], _product(algebraic, rows[:m], 100 * DUST)])
         sources = np.zeros((self.columns.quantities - self.columns.sources, rows.shape[1]))
         variables = np.vstack([signals[moved], sources, (self._readout * units) @ signals, constraints])
         loadings = aligned_zeros(rows.shape[1], padded(len(variables)))
@@ -173,9 +165,9 @@ def _solve_for_next(E: Array) -> tuple[Array, Array, Array]:
     if m == n and np.count_nonzero(E) == n and E.diagonal().all():
         return np.diag(1 / E.diagonal()), np.zeros((0, m)), np.zeros((n, 0))
     U, V, rank = Ranks().split(E, "the rank of E", max(np.abs(E).max(), 1.0))
-    U, V = (np.where(np.abs(M) > _DUST, M, 0.0) for M in (U, V))
+    U, V = (np.where(np.abs(M) > DUST, M, 0.0) for M in (U, V))
     inverse: Any = np.linalg.solve(U[:, :rank].T @ E @ V[:, :rank], U[:, :rank].T)
-    return _product(V[:, :rank], inverse, _DUST), U[:, rank:].T, V[:, rank:]
+    return _product(V[:, :rank], inverse, DUST), U[:, rank:].T, V[:, rank:]
 
 
 def _product(left: Array, right: Array, dust: float) -> Array:

@@ -10,9 +10,9 @@ from ..arrays import Array, Indices, Mask
 from ..linalg.rank import TOLERANCE, Ranks, magnitude
 from ..linalg.stacking import stack_delays
 from ..linalg.staircase import Staircase, staircase
-from ..model.equations import JointEquations, joint_equations
+from ..model.equations import JointEquations
 from ..model.system import Lagged, System
-from .scaling import Scales, plant_scales
+from .scaling import Scales, plant_scales, scaled_equations
 
 
 @dataclass(frozen=True)
@@ -53,9 +53,7 @@ class Reduction:
 def reduce_plant(system: System, *, stacked: bool = True, tolerance: float = TOLERANCE) -> Reduction:
     """The reduction of `system`. Unless `stacked`, the delayed terms are left in its drive."""
     n, scales, ranks = len(system.states), plant_scales(system), Ranks(tolerance)
-    joint = joint_equations(system).scaled(
-        np.concatenate([scales.equations, scales.outputs]), np.concatenate([scales.states, scales.unknowns])
-    )
+    joint = scaled_equations(system, scales)
     independent, alike = _independent_columns(joint.A[:, n:], ranks)
     kept = np.concatenate([np.arange(n), n + independent])
     pencil = stack_delays(joint.E[:, kept], joint.A[:, kept], joint.delayed if stacked else {}, n)

@@ -5,8 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Array
-from ..linalg.balancing import pencil_scales
-from ..model.equations import joint_equations
+from ..model.equations import JointEquations, joint_equations
 from ..model.noise import Noise
 from ..model.system import System
 
@@ -28,5 +27,11 @@ def plant_scales(system: System, noise: Noise | None = None) -> Scales:
     m, n = system.E.shape
     joint = joint_equations(system)
     size = None if noise is None else np.linalg.norm(joint.noise @ noise._root(system), axis=1)
-    rows, columns = pencil_scales(joint.E, joint.A, m, n, joint.delayed_sizes(), size)
+    rows, columns = joint.scales(m, n, size)
     return Scales(columns[:n], rows[:m], rows[m:], columns[n:])
+
+
+def scaled_equations(system: System, scales: Scales) -> JointEquations:
+    """The equations of `system` in these `scales`."""
+    states, equations, outputs, unknowns = scales
+    return joint_equations(system).scaled(np.concatenate([equations, outputs]), np.concatenate([states, unknowns]))

@@ -14,6 +14,7 @@ from ...model.system import System
 from ...runtime.bound_rows import BoundRows, huber_variances
 from ...runtime.recursion import Recursion
 from ...runtime.varying import Span
+from ...structure.scaling import scaled_equations
 
 
 class WindowProblem:
@@ -70,7 +71,7 @@ class WindowProblem:
 
     def _span(self, at: slice, plant: System, noise: Noise, huber: float | None) -> tuple[Any, Any, Any]:
         """The equations of samples that share a model, their `(w, v)`, and its energy."""
-        joint, layout = self._recursion.scaled_equations(plant), self._recursion.layout
+        joint, layout = scaled_equations(plant, self._recursion.scales), self._recursion.layout
         N, n = noise._root(plant), layout.n
         N = N if N.size else np.zeros((max(len(N), 1), 1))  # cvxpy has no empty variables
         e = cp.Variable((at.stop - at.start, N.shape[1]))
@@ -116,7 +117,7 @@ class WindowProblem:
         outputs = np.nan_to_num(y - system.operating_point["y"])
         data = np.hstack([inputs, np.pad(outputs, [(system.input_delay, 0), (0, 0)])])
         for at, plant, _ in self._models:
-            for lag, matrix in self._recursion.scaled_equations(plant).data.items():
+            for lag, matrix in scaled_equations(plant, self._recursion.scales).data.items():
                 drive[at] += data[system.input_delay - lag :][at] @ matrix.T
         self._drive.value, self._seen.value = drive * seen, seen
 

@@ -8,12 +8,13 @@ import scipy.linalg
 
 from ...arrays import Array, frozen
 from ...errors import SolverError
+from ...model.equations import joined
 from ...model.noise import Noise
 from ...model.system import System
 from ...model.uncertainty import Uncertainty
 from ...runtime.observer import Observer
 from ...runtime.observer.given import given_predictor
-from ...runtime.observer.taps import applied, joined
+from ...runtime.observer.taps import applied
 from ...runtime.robust.certificate import GuaranteedCertificate, rms_bound
 from ...runtime.robust.explicit import UncertainPlant, solved_for_next, uncertain_plant
 from ...structure.scaling import plant_scales

@@ -7,9 +7,10 @@ import numpy as np
 
 from ...arrays import Array
 from ...linalg.rank import svd
+from ...model.equations import joined
 from ...model.system import Lagged, System
 from ...structure.explicit import ExplicitForm, Formula
-from .taps import added, applied, delayed, joined
+from .taps import added, applied, delayed
 
 _LOOK_AHEAD = 3  # samples past the lags, for outputs that answer to later inputs
 _FARTHEST = 30  # of the lags, which may be a long smoothing lag that the user chose

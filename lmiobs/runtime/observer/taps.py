@@ -25,16 +25,6 @@ def delayed(taps: Lagged, samples: int) -> Lagged:
     return {lag + samples: matrix for lag, matrix in taps.items()}
 
 
-def joined(parts: list[Lagged], axis: int) -> Lagged:
-    """Combinations above one another (axis 0), or of signals side by side (axis 1). Keeps lag 0 and what is not 0."""
-    zeros = [np.zeros_like(next(iter(part.values()))) for part in parts]
-    lags = sorted({0} | {lag for part in parts for lag, matrix in part.items() if matrix.any()})
-    return {
-        lag: np.concatenate([part.get(lag, zero) for part, zero in zip(parts, zeros, strict=True)], axis)
-        for lag in lags
-    }
-
-
 def depths(taps: Lagged) -> Indices:
     """The longest lag at which each entry of the signal is read."""
     return np.max([lag * matrix.any(axis=0) for lag, matrix in taps.items()], axis=0).astype(np.int64)
