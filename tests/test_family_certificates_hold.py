@@ -42,8 +42,10 @@ def weights(saved, p, missed):
 @pytest.mark.parametrize("kind, objective", CASES + NORMS)
 def test_the_saved_inequalities_hold_between_the_grid_points(kind, objective):
     (observer, saved), rng, missed = designed(kind, objective), np.random.default_rng(0), 0
-    decay, bound, p, worst = observer.certificate.decay, observer.certificate.bound, wander(saved.family, 1, rng)[0], 0
-    for _ in range(150):
+    decay, bound, worst = observer.certificate.decay, observer.certificate.bound, 0
+    for step in range(150):
+        if step % 15 == 0:  # at a slow rate, one walk would see little of the grid
+            p = wander(saved.family, 1, rng)[0]
         slopes, received, *after = saved.choice(p, missed, rng)
         F, G, H, J = saved.loop(p, slopes, missed, received)
         U = np.linalg.cholesky(saved.P(*after)).T

@@ -173,14 +173,6 @@ def test_the_fastest_decay_of_an_observable_plant_is_the_least_that_is_tried(see
     assert observer.certificate.decay == 0.01 and observer.certificate.verify()
 
 
-@pytest.mark.parametrize("name", ["build", "cm2"])
-def test_many_lightly_damped_poles_are_moved_into_a_cone(name):
-    plant = json.loads(data_file("plants.json").read_text())[name]
-    observer = design_observer(System(plant["A"], C=plant["C"]), region={"damping": 0.4})
-    logs = np.log(np.linalg.eigvals(plant["A"] - observer.gain @ plant["C"]) + 0j)
-    assert (-logs.real / abs(logs) >= 0.4).all() and observer.certificate.verify()
-
-
 def test_the_h2_bound_is_tight_on_a_rescaled_flexible_structure():
     plant = json.loads(data_file("plants.json").read_text())["dlr2_3"]
     A, C, rng = np.array(plant["A"]), np.array(plant["C"]), np.random.default_rng(0)

@@ -14,8 +14,8 @@ def divided(L: Array, matrix: Array) -> Array:
 
 
 def inverse(L: Array) -> Array:
-    """The inverse of a lower triangular `L`."""
-    return divided(L, np.eye(len(L)))
+    """The inverse of a lower triangular `L`, solved for by rows so that `inverse(L) @ L` is near the identity."""
+    return scipy.linalg.solve_triangular(L, np.eye(len(L)), "T", lower=True, check_finite=False).T if L.size else L
 
 
 def cholesky(matrix: Array) -> Array:

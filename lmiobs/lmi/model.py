@@ -7,6 +7,7 @@ import numpy as np
 from ..arrays import Array, Indices
 from ..linalg.factors import divided, gramian_root
 from ..linalg.modes import growth
+from ..linalg.products import similar
 
 _DUST = 1e-13  # a noise this far below the largest is what rounding left of none
 
@@ -34,7 +35,8 @@ class ErrorModel(NamedTuple):
         def right(matrix: Array) -> Array:
             return np.concatenate([block @ L for block in np.split(matrix, len(self.lags), axis=-1)], axis=-1)
 
-        return self._replace(A=divided(L, right(self.A)), B=divided(L, self.B), C=right(self.C), T=right(self.T))
+        A = similar(self.A, L) if self.A.shape == L.shape else divided(L, right(self.A))
+        return self._replace(A=A, B=divided(L, self.B), C=right(self.C), T=right(self.T))
 
     def padded(self, K: Array) -> Array:
         """`K` with zero rows for the last states, which only gather a lagged error."""

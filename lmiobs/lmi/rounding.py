@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..arrays import Array
+from ..linalg.products import BLURRED, UNIT, Long
 from .conditions import Inequality, Matrix
 from .model import ErrorModel
 
-_UNIT = 1.01 * 2.0**-53  # the relative error of one operation, with room for the rounding of the bounds themselves
 _FOLDED = 1e5  # the largest condition number of a basis, units apart, that is folded into P
 _AGREE = 1e-9  # how far, as a correlation, a Lyapunov matrix may be from symmetric, or P from the sum of the Q[i]
 
@@ -28,6 +28,8 @@ class Rounded:
     @staticmethod
     def of(matrix: Matrix) -> "Rounded":
         """An array is exact."""
+        if isinstance(matrix, Long):
+            return Rounded(matrix.head, np.abs(matrix.tail) + matrix.error)
         return matrix if isinstance(matrix, Rounded) else Rounded(np.asarray(matrix))
 
     @staticmethod
@@ -50,11 +52,11 @@ class Rounded:
 
     def norm(self, spectral: bool = True) -> Array:
         """An upper bound on the spectral norm, or the Frobenius norm, of each matrix."""
-        size = np.linalg.norm(self.value, axis=(-2, -1))
-        if spectral and self.value.size:
-            value = self.value if self.shape[-2] <= self.shape[-1] else self.value.mT
-            size = np.sqrt(np.linalg.eigvalsh(value @ value.mT)[..., -1])
-        return size * (1 + 2 * _UNIT * sum(self.shape[-2:])) + np.linalg.norm(self.error, axis=(-2, -1))
+        slack = np.linalg.norm(self.error, axis=(-2, -1))
+        size = _norm(self.value, spectral) + slack
+        if spectral and (slack > BLURRED).any():  # near a deadbeat gain, the errors are where the matrix is zero
+            return np.minimum(size, _norm(np.abs(self.value) + self.error, spectral))
+        return size
 
     def __getitem__(self, index: Any) -> "Rounded":
         return Rounded(self.value[index], self.error[index])
@@ -64,7 +66,7 @@ class Rounded:
 
     def __add__(self, other: Matrix) -> "Rounded":
         other = Rounded.of(other)
-        return Rounded(total := self.value + other.value, self.error + other.error + _UNIT * np.abs(total))
+        return Rounded(total := self.value + other.value, self.error + other.error + UNIT * np.abs(total))
 
     def __sub__(self, other: Matrix) -> "Rounded":
         return self + -other
@@ -74,7 +76,7 @@ class Rounded:
 
     def __mul__(self, factor: Any) -> "Rounded":
         """By numbers that may themselves be a few roundings off."""
-        return Rounded(product := self.value * factor, self.error * np.abs(factor) + 5 * _UNIT * np.abs(product))
+        return Rounded(product := self.value * factor, self.error * np.abs(factor) + 5 * UNIT * np.abs(product))
 
     __radd__, __rmul__ = __add__, __mul__
 
@@ -84,7 +86,8 @@ class Rounded:
         other = Rounded.of(other)
         if _is_identity(other):
             return self
-        left, right, rounding = np.abs(self.value), np.abs(other.value), _UNIT * self.shape[-1]
+        left, right, rounding = np.abs(self.value), np.abs(other.value), UNIT * self.shape[-1]
+        rounding *= 3 if np.iscomplexobj(self.value) or np.iscomplexobj(other.value) else 1
         if not other.error.any():
             return Rounded(self.value @ other.value, (self.error + rounding * left) @ right)
         error = left @ (other.error + rounding * right)
@@ -121,16 +124,24 @@ def _whitened(matrix: Rounded, diagonal: list[Matrix]) -> tuple[Rounded, Array]:
         part = part.matrix(Rounded.block) if isinstance(part, Inequality) else Rounded.of(part)
         row, start = matrix[..., start : start + part.shape[-1], :], start + part.shape[-1]
         if not _is_identity(part):
-            X = _inverse(np.linalg.cholesky(part.value))
+            X = scaled_inverse(np.linalg.cholesky(part.value))
             row, least = X @ row, np.minimum(least, 1 - (X @ part @ X.mT - np.eye(X.shape[-1])).norm(spectral=False))
         rows.append([row])
     return Rounded.block(rows), np.where(least > 0, least, np.nan)
 
 
-def _inverse(matrix: Matrix) -> Array:
+def scaled_inverse(matrix: Matrix) -> Array:
     """With the columns at one scale, so that units do not decide the pivots."""
     sizes = np.abs(matrix).max(axis=-2, keepdims=True, initial=0)
     return np.linalg.inv(matrix / sizes) / sizes.mT
+
+
+def _norm(matrix: Array, spectral: bool) -> Array:
+    size = np.linalg.norm(matrix, axis=(-2, -1))
+    if spectral and matrix.size:
+        wide = matrix if matrix.shape[-2] <= matrix.shape[-1] else matrix.mT
+        size = np.sqrt(np.linalg.eigvalsh(wide @ wide.mT)[..., -1])
+    return size * (1 + 2 * UNIT * sum(matrix.shape[-2:]))
 
 
 def _is_identity(matrix: Rounded) -> bool:
@@ -142,19 +153,27 @@ def _is_identity(matrix: Rounded) -> bool:
 class Basis:
     """The coordinates `U e`, in which an error model is verified."""
 
-    def __init__(self, U: Array) -> None:
-        self.U, self.inverse = U, _inverse(U)
+    def __init__(self, U: Matrix) -> None:
+        self.U, self.inverse = U, scaled_inverse(Rounded.of(U).value)
         # inv(U) = inverse (I + E)⁻¹, and (I + E)⁻¹ is within |E| + 2 ‖E‖² of I.
-        E = Rounded(U) @ self.inverse - np.eye(len(U))
+        E = Rounded.of(U) @ self.inverse - np.eye(len(self.inverse))
         if not (size := E.norm(spectral=False)) < 0.1:
             raise np.linalg.LinAlgError
         self._spread = np.abs(E.value) + E.error + 2 * size**2
 
     def columns(self, matrix: Matrix) -> Rounded:
         """`matrix @ inv(U)`, for each lag's block."""
-        matrix, n = Rounded.of(matrix), len(self.U)
+        matrix, n = Rounded.of(matrix), len(self.inverse)
         blocks = [matrix[..., i : i + n] @ self.inverse for i in range(0, matrix.shape[-1], n or 1)] or [matrix]
         return Rounded.block([[Rounded(M.value, M.error + (np.abs(M.value) + M.error) @ self._spread) for M in blocks]])
+
+    def similar(self, F: Rounded) -> Rounded:
+        """`U F inv(U)`, for each lag's block; by `Long` products if rounding would blur it."""
+        plain, U = self.columns(self.U @ F), self.U
+        is_clear = plain.error.max(initial=0) <= BLURRED * np.abs(plain.value).max(initial=0)
+        if is_clear or F.shape != U.shape or np.iscomplexobj(U):
+            return plain
+        return Basis(Long.of(U).times(self.inverse)).columns(Long.of(F.value, F.error).between(U, self.inverse))
 
     def closed(self, model: ErrorModel, K: Array, M: Matrix = None) -> ErrorModel:
         """The model in these coordinates with its gains applied, in `Rounded` matrices."""
@@ -163,7 +182,7 @@ class Basis:
         A, B, T, S = model.A - Rounded(K) @ model.C, model.B - Rounded(K) @ model.D, model.T, model.S
         if M is not None:
             T, S = T - Rounded.of(M) @ model.C, S - Rounded.of(M) @ model.D
-        parts: dict[str, Any] = {"A": self.columns(self.U @ A), "B": self.U @ B, "T": self.columns(T), "S": S}
+        parts: dict[str, Any] = {"A": self.similar(A), "B": self.U @ B, "T": self.columns(T), "S": S}
         return model._replace(**parts)
 
 
@@ -187,7 +206,7 @@ class Lyapunov(NamedTuple):
         require_equal(np.array([P.T, Q.sum(axis=0)]), P, P)
         require_equal(Q, Q.mT, P)
         factor = np.linalg.cholesky(P)
-        roots = _inverse(factor) @ np.linalg.cholesky(Q) if len(Q) > 1 else np.eye(len(P))[None]
+        roots = scaled_inverse(factor) @ np.linalg.cholesky(Q) if len(Q) > 1 else np.eye(len(P))[None]
         blocks = [Rounded((square + square.T) / 2) for square in roots @ roots.mT]
         return Basis(factor.T @ basis), sum(blocks[1:], blocks[0]), blocks
 

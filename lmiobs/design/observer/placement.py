@@ -1,7 +1,8 @@
 """Moves the poles that are outside a region and leaves the others, by a Schur method. For models without delays."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
+from functools import partial
 
 import numpy as np
 import scipy.linalg
@@ -9,11 +10,12 @@ import scipy.linalg
 from ...arrays import Array
 from ...linalg.factors import divided, gramian_root, lower_root
 from ...lmi.model import ErrorModel
-from ...lmi.regions import Disc, Region
+from ...lmi.regions import Region
 from ...runtime.observer.poles import eigenvalues
 from ..riccati import Gain
 
 _DEPTHS = (0.3, 0.6, 0.1, 1.0)  # a pole from farther out goes deeper in, by such a power, so that the poles stay apart
+_TURNS = (0.4, 0.2, 0.6, 0.1)  # shares of the way from the least damping ratio to 1
 
 
 def poles_of(model: ErrorModel, gain: Gain) -> Array:
@@ -30,12 +32,16 @@ def _local(model: ErrorModel, gain: Gain) -> ErrorModel:
 def placed(model: ErrorModel, gain: Gain, region: Region) -> Iterator[Gain]:
     """Gains that result from moving one pair at a time, if that ends with all inside."""
     n = len(model.A)
-    for depth in _DEPTHS:
+    rules = [partial(_nearest, depth=depth) for depth in _DEPTHS]
+    turns = [partial(_turned, share=share) for share in _TURNS if region.damping]
+    for rule in rules + turns:
         with suppress(np.linalg.LinAlgError):
-            yield _all_moved(model, Gain(gain.K[:n], None, gain.L[:n, :n]), region, depth)
+            yield _all_moved(model, Gain(gain.K[:n], None, gain.L[:n, :n]), region, rule)
 
 
-def _all_moved(model: ErrorModel, gain: Gain, region: Region, depth: float) -> Gain:
+def _all_moved(
+    model: ErrorModel, gain: Gain, region: Region, rule: Callable[[complex, Region, float], complex]
+) -> Gain:
     start = gain
     for _ in range(2 * len(model.A) + 1):
         _, F, _, C, *_ = _local(model, gain)
@@ -44,7 +50,7 @@ def _all_moved(model: ErrorModel, gain: Gain, region: Region, depth: float) -> G
             return gain
         sizes, pole = np.linalg.norm(C, axis=1).clip(1e-300), outside[np.abs(outside).argmax()]
         unit = max(abs(pole), -region.real_range()[1]) if model.continuous else 1.0
-        change = _move(F, C / sizes[:, None], pole, region.inner_discs(4 * unit), unit, depth) / sizes
+        change = _move(F, C / sizes[:, None], pole, rule(complex(pole), region, unit), unit) / sizes
         # Go on in the coordinates of the new error's covariance, where its poles are least sensitive.
         K, seen = gain.K + gain.L @ change, np.linalg.norm(model.C @ start.L, axis=1)
         noise = divided(gain.L, np.hstack([unit * start.L, (K - start.K) * seen])) / np.sqrt(unit)
@@ -52,8 +58,8 @@ def _all_moved(model: ErrorModel, gain: Gain, region: Region, depth: float) -> G
     raise np.linalg.LinAlgError
 
 
-def _move(F: Array, C: Array, pole: complex, discs: list[Disc], unit: float, depth: float) -> Array:
-    """A small change of gain that takes `pole`, and its conjugate, just inside the nearest of the discs."""
+def _move(F: Array, C: Array, pole: complex, target: complex, unit: float) -> Array:
+    """A small change of gain that takes `pole`, and its conjugate, to the `target`."""
 
     def is_chosen(real: float, imaginary: float) -> bool:
         return abs(complex(real - pole.real, abs(imaginary) - abs(pole.imag))) < 1e-5 * unit
@@ -61,9 +67,21 @@ def _move(F: Array, C: Array, pole: complex, discs: list[Disc], unit: float, dep
     T, V, _ = scipy.linalg.schur(F, sort=is_chosen)
     size = 2 if len(T) > 1 and T[1, 0] else 1
     T, V = T[:size, :size], V[:, :size]
-    pole = complex(eigenvalues(T)[0])
-    target = min((_inside(pole, *disc, depth) for disc in discs), key=lambda point: abs(point - pole))
-    return V @ _gain_for(T, C @ V, target)
+    return V @ _gain_for(T, C @ V, complex(target.real, abs(target.imag)))
+
+
+def _nearest(pole: complex, region: Region, unit: float, depth: float) -> complex:
+    """A point just inside the nearest of the region's inner discs."""
+    points = (_inside(pole, *disc, depth) for disc in region.inner_discs(4 * unit))
+    return min(points, key=lambda point: abs(point - pole))
+
+
+def _turned(pole: complex, region: Region, unit: float, share: float) -> complex:
+    """A point of the same natural frequency and more damping. Many poles then stay as far apart as they were."""
+    damping = region.damping + share * (1 - region.damping)
+    direction = complex(-damping, np.sqrt(1 - damping**2))
+    target = abs(pole) * direction if region.continuous else np.exp(abs(np.log(pole)) * direction)
+    return target if pole.imag and region.contains(np.array(target)) else _nearest(pole, region, unit, share)
 
 
 def _inside(pole: complex, centre: float, radius: float, depth: float) -> complex:

@@ -9,6 +9,7 @@ import scipy.linalg
 
 from ...arrays import Array
 from ...linalg.factors import cholesky, gramian_root, inverse, lower_factor, lower_root
+from ...linalg.products import Long
 from ...lmi.model import ErrorModel
 from ...lmi.proof import h2_bound, norm_margin, proved
 from ...lmi.regions import Part
@@ -38,8 +39,16 @@ def part_proofs(model: ErrorModel, K: Array, L: Array, part: Part) -> Iterator[L
                     U = lower_factor(gramian_root(F.T, identity, loop.continuous)) @ inverse(coordinates)
                 else:
                     U = inverse(L := coordinates @ lower_root(gramian_root(F, inverse(coordinates), loop.continuous)))
-                if proved(part.condition, model, K, proof := Lyapunov.of_factor(U)) > 0:
-                    yield proof
+                for proof in map(Lyapunov.of_factor, _rotations(U) if turn % 2 else [U]):
+                    if proved(part.condition, model, K, proof) > 0:
+                        yield proof
+
+
+def _rotations(U: Array) -> Iterator[Array]:
+    """`U` and, if it is ill-conditioned, the same along its principal axes, where rounding gathers in few entries."""
+    yield U
+    if not can_fold(U):
+        yield Long.of(np.linalg.svd(U).U.T).times(U).head
 
 
 def norm_proof(model: ErrorModel, K: Array, norm: str, known: Lyapunov) -> tuple[Lyapunov, float]:
@@ -48,7 +57,7 @@ def norm_proof(model: ErrorModel, K: Array, norm: str, known: Lyapunov) -> tuple
         loop = model.closed(K).in_coordinates(inverse(known.basis))
         shapes = [known, weighted_h2_proof(loop, known)]
         return min((_rescaled(model, loop, K, norm, shape) for shape in shapes), key=lambda found: found[1])
-    L = scipy.linalg.block_diag(inverse(known.basis), np.eye(len(model.A) - len(known.basis)))
+    L = scipy.linalg.block_diag(inverse(lower_factor(known.basis.T)), np.eye(len(model.A) - len(known.basis)))
     loop = model.closed(K).in_coordinates(L)
     size = max(loop.h2_norm(), TINY)
     rounding = 1e-9 * float(

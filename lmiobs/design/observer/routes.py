@@ -26,11 +26,12 @@ _MATRICES = 60  # of the form's size, that a Riccati route holds at once
 
 @dataclass
 class _Search:
-    """The verified gains so far, the best first."""
+    """The verified gains so far, the best first. A `fragile` one has poles that double precision cannot compute."""
 
     task: Task
     solver: str | None
     found: list[tuple[Observer, Gain]] = field(default_factory=list)
+    fragile: list[tuple[Observer, Gain]] = field(default_factory=list)
 
     def is_worth_solving(self) -> bool:
         """With delays the LMI needs a first gain for its coordinates. Without, a Riccati equation fails only near
@@ -95,9 +96,15 @@ def search(task: Task, solver: str | None, fixed_modes: np.ndarray) -> Observer 
         'Use method="delay" if the plant has long delays, or reduce the model.',
     )
     solver = solver if task.form.order else None
-    if (found := _best(task, solver)) is None:
+    state = _search(task, solver)
+    if not (state.found or state.fragile):
         return None
-    observer, last = found
+    observer, last = (state.found or state.fragile)[0]
+    if not state.found:
+        warn(
+            f"The gain is proved to meet {task.region}, but it amplifies noise enormously. Even rounding makes eig() "
+            "give wrong poles for it; observer.poles has the true ones. Ask for less, or add a sensor."
+        )
     if not task.request.fastest:
         return observer
     # In continuous time, the decay stands for the share of the way to the region's left end that is not gone.
@@ -109,10 +116,11 @@ def search(task: Task, solver: str | None, fixed_modes: np.ndarray) -> Observer 
         low, high = trial.region.real_range()
         if low >= high:
             return None
-        if (better := _best(trial, solver, solve=bool(solver) or task.has_delays)) is None:
-            return certified(trial, last)  # the last gain may be quicker than it was asked to be
-        last = better[1]
-        return better[0]
+        if not (better := _search(trial, solver, solve=bool(solver) or task.has_delays).found):
+            same = certified(trial, last)  # the last gain may be quicker than it was asked to be
+            return same if same and not _is_fragile(same) else None
+        found, last = better[0]
+        return found
 
     if isinstance(first, HalfPlane):
         return _fastest(attempt, observer, 1 - first.rate / reach, 1 + np.real(fixed_modes).max(initial=-reach) / reach)
@@ -127,7 +135,7 @@ def _fastest(
     return found if low >= high else attempt(low) or least(attempt, low, high, found, decay_tolerance)[0]
 
 
-def _best(task: Task, solver: str | None, solve: bool = True) -> tuple[Observer, Gain] | None:
+def _search(task: Task, solver: str | None, solve: bool = True) -> _Search:
     """Go down the table. A named `solver` leaves only its own routes, and `solve=False` only the others."""
     state = _Search(task, solver)
     for route in _ROUTES:
@@ -136,15 +144,22 @@ def _best(task: Task, solver: str | None, solve: bool = True) -> tuple[Observer,
         report(f"{route.name}, for {task.region}")
         doubted = False
         for gain in route.propose(state):
-            if (observer := certified(task, gain)) is not None:
+            if (observer := certified(task, gain)) is None:
+                doubted = route is _ROUTES[0]
+            elif _is_fragile(observer):
+                state.fragile = sorted([*state.fragile, (observer, gain)], key=_bound)
+            else:
                 state.found = sorted([(observer, gain), *state.found], key=_bound)
                 if route.settles:
-                    return observer, gain
+                    return state
                 break
-            doubted = route is _ROUTES[0]
         if doubted:
             warn("The best gain could not be verified. The bound holds, but a better gain may exist.")
-    return state.found[0] if state.found else None
+    return state
+
+
+def _is_fragile(observer: Observer) -> bool:
+    return observer.certificate is not None and observer.certificate.sharpened() is not None
 
 
 def _bound(found: tuple[Observer, Gain]) -> float:

@@ -6,9 +6,11 @@ from typing import Any, ClassVar
 import numpy as np
 
 from ...arrays import Array
+from ...linalg.products import closed_loop
+from ...lmi.damping import is_damped
 from ...lmi.proof import norm_margin, proved
-from ...lmi.regions import Disc, HalfPlane, damped_decay, damping_ratios
-from ...lmi.rounding import Lyapunov
+from ...lmi.regions import Disc, HalfPlane, Region, damped_decay
+from ...lmi.rounding import Basis, Lyapunov, Rounded
 from .agreement import follows_from_plant, runs_its_gain
 from .entries import read_array
 from .error import error_model, pole_model
@@ -59,6 +61,10 @@ class Certificate:
         if self.margin > 0:
             self._observer.certificate = self
         return self.margin > 0
+
+    def sharpened(self) -> Array | None:
+        """The error matrix in better coordinates, if its eigenvalues as computed in its own would belie the proof."""
+        return None
 
     def _runs_its_gain(self) -> bool:
         return runs_its_gain(self._observer.form, np.asarray(self._observer.gain), self._observer.realisation.update)
@@ -114,14 +120,25 @@ class ObserverCertificate(Certificate):
         """The lag that each `Q[i]` belongs to."""
         return pole_model(self._observer.form).lags.tolist()
 
+    def sharpened(self) -> Array | None:
+        F = self._observer.error_matrices()
+        if len(pole_model(self._observer.form).lags) > 1 or self._region().contains(eigenvalues(F[0]), 0).all():
+            return None
+        return Basis(self.basis).similar(Rounded(F[0])).value
+
+    def _region(self) -> Region:
+        stated: Any = self.rate if (continuous := self._observer.form.continuous) else self.decay
+        first = HalfPlane(stated) if continuous else Disc(0.0, stated)
+        return Region(first, tuple(Disc(*disc[:2]) for disc in self.discs), self.damping)
+
     def _margin(self) -> float:
         form, K = self._observer.form, self._observer.gain
         stated: Any = self.rate if form.continuous else self.decay
         valid = (stated >= 0 if form.continuous else 0 < stated <= 1) and all(disc[1] > 0 for disc in self.discs)
         if not (valid and follows_from_plant(self._observer.system, form) and self._is_damped()):
             return -np.inf
-        first = HalfPlane(stated) if form.continuous else Disc(0.0, stated)
-        parts = [(first, Lyapunov(self.P, self.Q, self.basis)), *((Disc(*disc[:2]), disc[2]) for disc in self.discs)]
+        proofs = [Lyapunov(self.P, self.Q, self.basis), *(disc[2] for disc in self.discs)]
+        parts = zip(self._region().parts, proofs, strict=True)
         margins = [proved(part.condition, pole_model(form), K, proof) for part, proof in parts]
         if self.bound is not None or self.objective is not None:
             if self.bound is None or self.objective not in ("h2", "hinf") or not self.norm or self.noise_root is None:
@@ -130,13 +147,13 @@ class ObserverCertificate(Certificate):
         return min(margins)
 
     def _is_damped(self) -> bool:
-        """With delays the decay must imply the damping. Without, the poles themselves are checked."""
+        """With delays the decay must imply the damping. Without, the poles themselves are enclosed."""
         if self.damping == 0 or (self.decay is not None and self.decay <= damped_decay(self.damping)):
             return True
         if len((model := pole_model(self._observer.form)).lags) > 1:
             return False
-        poles = eigenvalues(model.closed(self._observer.gain).A)
-        return bool((damping_ratios(poles, model.continuous) >= self.damping).all())
+        F = closed_loop(model.A, self._observer.gain, model.C)
+        return is_damped(F, self.basis, self.damping, model.continuous)
 
     def _entries(self) -> dict[str, Any]:
         entries = {"lags": np.array(self.lags, dtype=float), "P": self.P, "Q": self.Q, "basis": self.basis}

@@ -95,12 +95,16 @@ class Observer(ObserverLoop):
     @property
     def poles(self) -> Array:
         """The poles of the error; in continuous time, in 1/s."""
-        return all_poles(self.error_matrices())
+        return all_poles(self._sharp_errors())
 
     @cached_property
     def spectral_radius(self) -> float:
         """The largest modulus among the poles of the error, delays included."""
-        return spectral_radius(self.error_matrices())
+        return spectral_radius(self._sharp_errors())
+
+    def _sharp_errors(self) -> Lagged:
+        sharpened = self.certificate.sharpened() if self.certificate else None
+        return self.error_matrices() if sharpened is None else {0: sharpened}
 
     def state_space(self) -> tuple[Array, Array, Array, Array]:
         """`(A, B, C, D)`, free of delays, from `[u; y]` to the `[x; f]` that `step` returns, about the operating point.
