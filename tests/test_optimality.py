@@ -137,6 +137,17 @@ def test_a_smoother_in_blocks_equals_one_in_a_piece(monkeypatch):
     assert_same(blocks.cov, whole.cov, 1e-14)
 
 
+@pytest.mark.parametrize("timed", [False, True])
+def test_a_block_of_the_smoother_does_not_start_with_the_plant_of_another(monkeypatch, timed):
+    y = np.random.default_rng(0).normal(size=400)
+    plant, noise = System(-0.5, dt=1 - timed), Noise(1, 1, density=timed)
+    steps, systems = np.repeat([0.25, 2.0], 200), [System(0.9)] * 200 + [System(0.2)] * 200
+    given = {"t": steps.cumsum()} if timed else {"systems": systems}
+    whole = smooth(plant, noise, y, **given)
+    monkeypatch.setattr(smoother, "_BLOCK_NUMBERS", 1000)
+    assert_same(smooth(plant, noise, y, **given).x, whole.x, 1e-14)
+
+
 @pytest.mark.parametrize("family", ["ordinary", "correlated", "delays"])
 def test_the_log_likelihood_is_the_density_of_the_outputs(family):
     from scipy.stats import multivariate_normal

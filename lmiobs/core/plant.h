@@ -114,7 +114,7 @@ PRIVATE int assemble(lmi_recursion *r, const lmi_data *data, int k, int version,
 }
 
 /* Make the stage that of sample k, keep its u, and set `drive` to what its data add to each column.
- * Returns flags or a negative code. `fresh` says whether the stage is other than that of the sample before.
+ * Returns flags or a negative code. `fresh` says whether the stage may be other than that of the sample before.
  */
 INLINE int take_sample(lmi_recursion *r, const lmi_data *data, int k, const moment *now, real *drive, int *fresh)
 {
@@ -127,7 +127,9 @@ INLINE int take_sample(lmi_recursion *r, const lmi_data *data, int k, const mome
     if (status < 0) return status;
 
     for (int i = 0; i < (version >= 0 ? data->change_count : 0); i++) own |= data->changes[i].part;
-    const int parts = repeats && counts->own == own ? 0 : own | counts->own;
+    const int same_step =
+        model->flow.terms && !data->change_count && k > 0 && now->seen > 1 && data->h[k] == data->h[k - 1];
+    const int parts = (repeats || same_step) && counts->own == own ? 0 : own | counts->own;
     if (parts) {
         const int outcome = assemble(r, data, k, version, parts, now->seen);
         counts->own = outcome < 0 ? LMI_ALL_PARTS : own;
@@ -138,7 +140,7 @@ INLINE int take_sample(lmi_recursion *r, const lmi_data *data, int k, const mome
         r->history[now->input * model->inputs + j] = u[j] - model->u_op[j];
     if (model->curves.count) linearise(r, now);
     if (parts) build_stage(r, parts);
-    *fresh = parts != 0;
+    *fresh = parts || same_step;
 
     if (model->inputs || own) {
         known_terms(r, now->input, r->vector);

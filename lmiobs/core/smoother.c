@@ -30,6 +30,7 @@ LMI_API int lmi_smoother_run(lmi_smoother *smoother, const lmi_data *data, int f
         lmi_record record = record_in(r, k - clock->start + 1);
         real *values = row_out(smoother->values, k - clock->start, r->columns.width);
         int fresh = 0;
+        if (k && k == clock->start) r->stage.counts->own = LMI_ALL_PARTS; /* the stage may be a later block's */
         data->status[k] = take_sample(r, data, k, &now, values, &fresh);
         if (data->status[k] < 0) return k;
         make_record(r, &before, &record, row_in(data->y, k, model->outputs));
