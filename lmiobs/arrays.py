@@ -14,5 +14,5 @@ Numbers: TypeAlias = Any
 
 def frozen(array: Array) -> Array:
     """Make `array` read-only and return it."""
-    array.flags.writeable = False
+    array.setflags(write=False)
     return array

@@ -82,7 +82,7 @@ def compare(samples, regular, count):
         (
             name,
             f"{good.sum()} of {count}",
-            f"{np.median(row[good]):.2f}",
+            f"{np.median(row[good]):.3f}",
             f"{row.sum() / good.sum():.2f}",
             f"{best:.4f}",
         )

@@ -19,8 +19,9 @@ from lmiobs import (
     discretize,
     fit_model,
 )
+from lmiobs.design.fitting.replay import Replay
 
-from .plants import data_file
+from .plants import FAMILIES, data_file, in_other_units, random_plant
 
 pytestmark = pytest.mark.filterwarnings("error::lmiobs.LmiobsWarning")
 
@@ -119,6 +120,61 @@ def test_a_log_with_its_own_times():
     log = plant.simulate(u, noise=noise, seed=rng)
     fit = fit_model(model, {"rate": 20, "density": 0.05, "r": 0.1}, log.y[kept], log.u[kept], t=0.02 * kept)
     assert all(abs(fit.values[name] - value) < 3 * fit.std[name] < value for name, value in truth.items())
+
+
+CONTINUOUS = {
+    "continuous": {},
+    "with a mass matrix": {"E": [[2, 1, 0], [0, 1, 0], [0, 0, 3]]},
+    "with a fast part": {"E": np.diag([1, 1, 0]), "Bw": np.eye(3, 2)},
+    "with a fault": {"Bf": [1, 0, 1]},
+}
+
+
+@pytest.mark.filterwarnings("ignore::lmiobs.LmiobsWarning")
+@pytest.mark.parametrize("P0", [2.0, np.inf])
+@pytest.mark.parametrize("kind", [*FAMILIES, *CONTINUOUS])
+def test_what_is_kept_from_one_plant_to_the_next_leaves_the_likelihood_as_a_new_filter_has_it(kind, P0):
+    rng, timed = np.random.default_rng(0), kind in CONTINUOUS
+    y, u, t = rng.normal(size=(40, 3)), rng.normal(size=(40, 2)), rng.choice([0.25, 0.5], 40).cumsum()
+    if timed:
+        A, B, C = rng.normal(size=(3, 3)) - 3 * np.eye(3), rng.normal(size=(3, 2)), rng.normal(size=(2, 3))
+        system, noise = System(A, B, C, np.ones((2, 2)), dt=0, **CONTINUOUS[kind]), Noise(0.5, 2, density=True)
+    else:
+        system, noise = random_plant(kind, 0)
+        system = in_other_units(system, 0, 1)[0]
+    y = np.where(rng.random(y.shape) < 0.1, np.nan, y)[:, : len(system.outputs)]
+    hold, times = ("linear", {"t": t}) if timed else ("zero", {})
+    replay = Replay({"y": y, "u": u, "h": np.diff(t, prepend=t[0])[:, None]}, 0.5, P0, hold)
+    for name in ["A", "A", "B", "noise", "C", "A", "D", "Dv", "point", "Bw", "far", "A", "E", "noise"]:
+        if name in ("noise", "far"):
+            factor = 3.0 if name == "noise" else 1e-8
+            noise = Noise(noise.Q * factor, noise.R * 1.5, density=timed)
+        elif name == "point":
+            system = system.replace(operating_point={"x": 1.0, "u": -1.0, "y": 2.0})
+        else:
+            old = getattr(system, name)
+            system = system.replace(**{name: {i: 0.8 * old[i] for i in old} if isinstance(old, dict) else 0.8 * old})
+        fresh = design_kalman(system, noise, x0=0.5, P0=P0, varying=True, hold=hold).run(y, u, **times)
+        innovations, densities = replay.innovations(system, noise)
+        alike = (np.isnan(innovations) == np.isnan(fresh.innovation)).all(axis=1)  # else another output was spent
+        assert_allclose(innovations[alike], fresh.innovation[alike], rtol=1e-7, atol=1e-7, err_msg=name)
+        assert_allclose(densities[alike], fresh.log_density[alike], rtol=1e-7, atol=1e-7, err_msg=name)
+        assert_allclose(np.nansum(innovations**2, axis=1), np.nansum(fresh.innovation**2, axis=1), 1e-7, 1e-7)
+        assert alike.any()
+
+
+@pytest.mark.parametrize("guess", [(0.9, 1, 1), (0.1, 10, 0.1), (0.1, 0.1, 7), (0.5, 1e-3, 7), (0.5, 1e3, 0.07)])
+def test_the_fit_does_not_depend_on_which_output_an_unknown_input_takes_up_at_the_guess(guess):
+    def model(a, q, g):
+        plant = System([[a, 0.2], [0, 0.5]], C=[[1, 0], [0, 1], [10, 10]], Df=[1, 0, -10 * g])
+        return plant, Noise(q, [0.1, 0.1, 10])
+
+    truth, f = {"a": 0.9, "q": 1.0, "g": 0.7}, 50 * np.random.default_rng(1).normal(size=(500, 1))
+    plant, noise = model(**truth)
+    y = plant.simulate(steps=500, noise=noise, f=f, seed=0).y
+    fit = fit_model(model, dict(zip(truth, guess, strict=True)), y)
+    assert fit.converged and all(abs(fit.values[name] - truth[name]) < 3 * fit.std[name] for name in truth)
+    assert fit.log_likelihood == pytest.approx(fit_model(model, truth, y).log_likelihood, abs=0.01)
 
 
 def test_a_family_with_a_curve():

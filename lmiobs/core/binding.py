@@ -44,31 +44,44 @@ def core(precision: str = "double") -> Core:
 
 
 class Struct:
-    """A struct `c`, and the arrays that it points to."""
+    """A struct `c`, and the arrays that it points to. It may start as a copy of one that it is `like`."""
 
-    def __init__(self, build: Core, name: str, fields: Fields) -> None:
-        self._build, self._arrays = build, list[Any]()
-        self.c = build.ffi.new(f"{name} *", self._converted(build.ffi.typeof(name), fields))
+    def __init__(self, build: Core, name: str, fields: Fields, like: "Struct | None" = None) -> None:
+        self._build, self._arrays = build, list[Any]([like])
+        self.c: Any = build.ffi.new(f"{name} *", like and like.c[0])
+        self._fill(self.c, build.ffi.typeof(name), fields)
 
-    def _converted(self, kind: Any, value: Any) -> Any:
-        ffi = self._build.ffi
-        if kind.kind == "struct":
-            kinds = _fields_of(kind)
-            return {name: self._converted(kinds[name], item) for name, item in value.items() if item is not None}
-        if kind.kind == "primitive":
-            return int(value) if kind.cname == "int" else float(value)
-        if kind.item.kind == "struct":
-            array = ffi.new(f"{kind.item.cname}[]", [self._converted(kind.item, item) for item in value])
-        else:
-            dtype = np.intc if kind.item.cname == "int" else self._build.dtype
-            array = ffi.from_buffer(kind, np.ascontiguousarray(value, dtype))
-        self._arrays.append(array)
-        return array
+    def _fill(self, target: Any, struct: Any, fields: Fields) -> None:
+        kinds, (ffi, _, real) = _fields_of(struct), self._build
+        for name, value in fields.items():
+            if value is None:
+                continue
+            role, kind = kinds[name]
+            if role is int or role is float:
+                setattr(target, name, role(value))
+            elif role is dict:
+                self._fill(getattr(target, name), kind, value)
+            else:
+                if role is list:
+                    array = ffi.new(f"{kind.item.cname}[]", len(value))
+                    for item, entries in zip(array, value, strict=True):
+                        self._fill(item, kind.item, entries)
+                else:
+                    array = ffi.from_buffer(kind, np.ascontiguousarray(value, role or real))
+                setattr(target, name, array)
+                self._arrays.append(array)
 
 
 @cache
-def _fields_of(struct: Any) -> dict[str, Any]:
-    return {name: field.type for name, field in struct.fields}
+def _fields_of(struct: Any) -> dict[str, tuple[Any, Any]]:
+    """For each field, what Python makes of it, and its C type. None stands for an array of reals."""
+
+    def role(kind: Any) -> Any:
+        if kind.kind == "pointer":
+            return list if kind.item.kind == "struct" else np.intc if kind.item.cname == "int" else None
+        return dict if kind.kind == "struct" else int if kind.cname == "int" else float
+
+    return {name: (role(field.type), field.type) for name, field in struct.fields}
 
 
 class Program:
@@ -88,9 +101,18 @@ class Program:
     ) -> None:
         self.kind, self.fields, self.signals, self.results, self.precision = kind, fields, signals, results, precision
         self.core = core(precision)
-        self.design = Struct(self.core, f"lmi_{kind}_design", fields)
-        memory = self.core.ffi.new("lmi_memory *")
-        self.function("place")(self.core.ffi.new(f"lmi_{kind} *"), self.design.c, memory)
+        self._install(Struct(self.core, f"lmi_{kind}_design", fields))
+
+    def changed(self, fields: Fields) -> "Program":
+        """A copy to run, in whose design these fields are replaced. It is not for saving or exporting."""
+        program = Program.__new__(Program)
+        program.__dict__ |= self.__dict__
+        program._install(Struct(self.core, f"lmi_{self.kind}_design", fields, self.design))
+        return program
+
+    def _install(self, design: Struct) -> None:
+        self.design, memory = design, self.core.ffi.new("lmi_memory *")
+        self.function("place")(self.core.ffi.new(f"lmi_{self.kind} *"), design.c, memory)
         self.reals, self.ints = memory.reals_taken, memory.ints_taken
         require_memory(self.reals, "This estimator", "Shorten its horizon, its lag or its delays.")
 
@@ -110,7 +132,8 @@ class Data(Struct):
             if width and np.shape(samples[name]) != (count, width):
                 raise ValueError(f"{name} has shape {np.shape(samples[name])}, not {(count, width)}.")
         dtype = program.core.dtype
-        self.count, self.results = count, {"status": np.empty(count, np.intc)}
+        self.count = count
+        self.results: dict[str, Any] = {"status": np.empty(count, np.intc)}
         self.results |= results or {name: np.empty((count, *shape), dtype) for name, shape in program.results.items()}
         super().__init__(program.core, "lmi_data", {**samples, **self.results})
 

@@ -158,21 +158,6 @@ def smooth(
     return smooth_log(equations, prior, y, u, p=p, t=t, changes=changes, systems=systems, noises=noises)
 
 
-def filter_near(kalman: KalmanFilter, system: Any, noise: Noise, x0: Numbers, P0: Numbers) -> KalmanFilter | None:
-    """The filter of a plant so near that of `kalman` that it can keep its scales and its lags, which saves most of a
-    design's time. None for a family or a continuous descriptor plant, of which more could change.
-    """
-    like = kalman._model.equations
-    pace = like.pace
-    if like.family or (pace and not np.array_equal(pace.slow, np.eye(len(pace.slow)))):
-        return None
-    if pace:
-        equations = continuous_equations(system, noise, pace, kalman.hold)
-    else:
-        equations = plant_equations(system, noise, like.scales)
-    return KalmanFilter(equations, as_prior(system, x0, P0), kalman.lag, kalman.f_lag, {"hold": kalman.hold})
-
-
 def equations_of(system: Any, noise: Noise, hold: str) -> tuple[Equations, list[System]]:
     """What the recursion runs, and discrete linear plants whose structure stands for it."""
     noise, hold = as_instance(noise, "noise", Noise), as_choice(hold, "hold", ("zero", "linear"))

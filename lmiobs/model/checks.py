@@ -37,15 +37,15 @@ def as_array(value: Numbers, name: str, *, infinite: bool = False) -> Array:
     """A read-only copy of a number, vector or matrix with no NaN, and no infinity unless that is allowed."""
     if isinstance(value, np.ndarray):
         _require_size(value.shape, name)
-    array = as_floats(value, name)
+    is_plain = type(value) is float or (type(value) is np.ndarray and value.dtype == float)
+    array = np.array(value if is_plain else as_floats(value, name), order="C")
     if array.ndim > 2:
         raise InputError(f"{name} has shape {array.shape}; it can have two dimensions at most.")
     _require_size(array.shape, name)
-    bad = np.isnan(array) if infinite else ~np.isfinite(array)
-    if bad.any():
-        where = tuple(int(i) for i in np.argwhere(bad)[0])
+    if np.count_nonzero(good := ~np.isnan(array) if infinite else np.isfinite(array)) < array.size:
+        where = tuple(int(i) for i in np.argwhere(~good)[0])
         raise InputError(f"{name}{list(where) or ''} is {array[where]}; replace it with a number.")
-    return frozen(array.copy())
+    return frozen(array)
 
 
 def as_matrix(value: Numbers, name: str, rows: int | None = None, columns: int | None = None, why: str = "") -> Array:
@@ -60,15 +60,15 @@ def as_matrix(value: Numbers, name: str, rows: int | None = None, columns: int |
     elif array.ndim < 2:
         is_column = rows == array.size if rows is not None else columns == 1
         array = array.reshape(-1, 1) if is_column else array.reshape(1, -1)
-
-    def fits(shape: tuple[int, ...]) -> bool:
-        return rows in (None, shape[0]) and columns in (None, shape[1])
-
-    if not fits(array.shape):
+    if not _fits(array.shape, rows, columns):
         wanted = ", ".join("any" if size is None else str(size) for size in (rows, columns))
-        hint = " Its transpose would fit." if len(given) == 2 and fits(given[::-1]) else ""
+        hint = " Its transpose would fit." if len(given) == 2 and _fits(given[::-1], rows, columns) else ""
         raise InputError(f"{name} has shape {given}, but needs ({wanted}){why and ': ' + why}.{hint}")
     return array
+
+
+def _fits(shape: tuple[int, ...], rows: int | None, columns: int | None) -> bool:
+    return rows in (None, shape[0]) and columns in (None, shape[1])
 
 
 def as_vector(value: Numbers, name: str, size: int, *, infinite: bool = False) -> Array:
@@ -83,6 +83,8 @@ def as_vector(value: Numbers, name: str, size: int, *, infinite: bool = False) -
 
 def as_number(value: Any, name: str) -> float:
     """A finite real number."""
+    if type(value) in (int, float) and abs(value) < 1e308:
+        return float(value)
     array = as_array(value, name)
     if array.size != 1 or isinstance(value, bool):
         raise InputError(f"{name} must be one number; got {value!r:.60}.")
@@ -134,7 +136,8 @@ def as_names(value: Any, name: str, size: int, letter: str) -> tuple[str, ...]:
 
 
 def _require_size(shape: tuple[int, ...], name: str) -> None:
-    require_within(max(shape, default=0), MAX_SIZE, f"The size of {name}", "Reduce the model first.")
+    if shape and max(shape) > MAX_SIZE:
+        require_within(max(shape), MAX_SIZE, f"The size of {name}", "Reduce the model first.")
 
 
 class Immutable:
@@ -143,4 +146,4 @@ class Immutable:
     def __setattr__(self, name: str, value: Any) -> None:
         if name in self.__dict__ or hasattr(type(self), name):
             raise AttributeError(f"A {type(self).__name__} cannot be changed; make a new one.")
-        super().__setattr__(name, value)
+        self.__dict__[name] = value

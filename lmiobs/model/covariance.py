@@ -18,7 +18,7 @@ def as_covariance(value: Numbers, name: str, *, infinite: bool = False) -> Array
             raise InputError(f"{name} has shape {array.shape}; a covariance is a square matrix, a vector or a number.")
         array = array.reshape(-1)
     variances = np.diag(array) if array.ndim == 2 else array
-    if (variances < 0).any():
+    if np.count_nonzero(variances < 0):
         raise InputError(f"{name} has the negative variance {variances.min():g}; variances are zero or more.")
     if array.ndim < 2:
         return array
@@ -43,23 +43,25 @@ def require_semidefinite(matrix: Array, name: str) -> None:
 def full_covariance(covariance: Array, name: str, size: int, of: str) -> Array:
     """A checked covariance as a `size` by `size` matrix; `of` names what it describes."""
     if covariance.ndim == 0:
-        return frozen(np.diag(np.full(size, float(covariance))))
+        return frozen(_diagonal(covariance, size))
     if len(covariance) != size:
         raise InputError(
             f"{name} has shape {covariance.shape}, but the plant has {size} {of}. "
             f"Give a {size} by {size} matrix, its diagonal, or one number."
         )
-    return frozen(np.diag(covariance)) if covariance.ndim == 1 else covariance
+    return frozen(_diagonal(covariance, size)) if covariance.ndim == 1 else covariance
 
 
 def finite_part(covariance: Array) -> Array:
     """`covariance` with zeros in the rows and columns whose variance is infinite."""
-    known = np.isfinite(np.diag(covariance))
-    return np.where(np.outer(known, known), covariance, 0.0)
+    known = np.isfinite(covariance.diagonal())
+    return np.where(known[:, None] & known, covariance, 0.0)
 
 
 def square_root(covariance: Array) -> Array:
     """`L` with independent columns and `L L' = covariance`. An uncorrelated entry gets a column to itself."""
+    if np.count_nonzero(covariance) == np.count_nonzero(variances := covariance.diagonal()):
+        return np.sqrt(covariance[:, variances != 0])
     deviations, correlation = _correlation(covariance)
     partners = np.count_nonzero(correlation, axis=1)
     alone, coupled = np.flatnonzero(partners == 1), np.flatnonzero(partners > 1)
@@ -71,6 +73,12 @@ def square_root(covariance: Array) -> Array:
         shared[coupled] = vectors[:, kept] * np.sqrt(values[kept])
         root = np.hstack([root, shared])
     return deviations[:, None] * root
+
+
+def _diagonal(entries: Array, size: int) -> Array:
+    matrix = np.zeros((size, size))
+    matrix.flat[:: size + 1] = entries
+    return matrix
 
 
 def _correlation(matrix: Array) -> tuple[Array, Array]:

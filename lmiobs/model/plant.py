@@ -57,7 +57,7 @@ class Plant(Immutable):
             raise InputError("A is empty; a plant needs at least one state.")
         if E is None and m != n:
             raise InputError(f"A has shape {(m, n)}; it must be square unless you give an E of the same shape.")
-        self.E = as_matrix(np.eye(n) if E is None else E, "E", m, n, "the shape of A")
+        self.E = frozen(np.eye(n)) if E is None else as_matrix(E, "E", m, n, "the shape of A")
         Cs = self._lagged(np.eye(n) if C is None else C, "C", None, n, "a column per state")
         p = len(Cs[0])
         Bs, Ds = self._pair(B, D, "B", "D", m, p)
@@ -122,7 +122,7 @@ class Plant(Immutable):
         return arguments
 
     def _lagged(self, value: Numbers, name: str, rows: int | None, columns: int | None, why: str) -> Lagged:
-        if not _is_lag_map(value):
+        if type(value) is np.ndarray or not _is_lag_map(value):
             return {0: as_matrix(value, name, rows, columns, why)}
         if not value:
             raise InputError(f"{name} has no lags; give a matrix, or {{lag: matrix}}.")

@@ -25,7 +25,7 @@ def density_root(system: Plant, noise: Noise) -> Array:
         )
     covariance, nw = noise.covariance(system), system.Bw.shape[1]
     root = square_root(covariance[:nw, :nw])
-    if (system.Dw @ root).any() or covariance[:nw, nw:].any():
+    if np.count_nonzero(system.Dw @ root) or np.count_nonzero(covariance[:nw, nw:]):
         raise InputError(
             "White noise has no value at an instant, so it cannot enter a reading by Dw or be correlated with one "
             "by S. Give it a state of its own, such as a first-order filter."
@@ -39,9 +39,12 @@ def separated(system: Plant, slow: Array, dt: float, drive: Array) -> tuple[Arra
     The fast part is `H g`, while `g` is held. `dt` is a time that suits the plant.
     """
     n, E, A = len(slow), system.E, system.lagged.A[0] * dt
-    rows, columns = matrix_scales(E) if np.array_equal(slow, np.eye(n)) else pencil_scales(E, E + A, n, n)
+    is_ordinary = not np.count_nonzero(slow - (identity := np.eye(n)))
+    if is_ordinary and not np.count_nonzero(E - identity):
+        return system.lagged.A[0], drive, np.zeros(drive.shape)
+    rows, columns = matrix_scales(E) if is_ordinary else pencil_scales(E, E + A, n, n)
     E, A, P = E / rows[:, None] * columns, A / rows[:, None] * columns, slow / columns[:, None] * columns
-    fast = np.eye(n) - P
+    fast = identity - P
     # E is invertible on the slow part, and A on the fast.
     both = np.linalg.solve(E @ P + A @ fast, np.hstack([A, drive / rows[:, None]]))
     F, G, H = both[:, :n], both[:, n:], -fast @ both[:, n:]

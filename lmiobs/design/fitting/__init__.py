@@ -8,7 +8,7 @@ import numpy as np
 from ...arrays import Array, Numbers
 from ...errors import InputError, warn
 from ..progress import showing_progress
-from .likelihood import Likelihood, Model, Problem, as_guess
+from .likelihood import Likelihood, Model, Problem, as_guess, quietly
 from .precision import judge
 from .result import Fit
 from .search import search
@@ -64,9 +64,11 @@ def fit_model(
     if not callable(model) or hasattr(model, "dt"):
         raise InputError("model must be a function of the constants that returns (System or Family, Noise).")
     guess, prior = as_guess(guess), {"x0": x0, "P0": 1.0 if P0 is None else P0}
-    likelihood = Likelihood(Problem(model, guess, {"y": y, "u": u, "t": t, "p": p}, prior, hold), guess, bounds)
-    with showing_progress("Fitting"):
-        fit = Fit(likelihood, judge(likelihood, _signs_as_guessed(likelihood, search(likelihood))))
+    problem = Problem(model, guess, {"y": y, "u": u, "t": t, "p": p}, prior, hold)
+    with showing_progress("Fitting"), quietly():
+        likelihood = Likelihood(problem, guess, bounds)
+        verdict = judge(likelihood, _signs_as_guessed(likelihood, search(likelihood)))
+    fit = Fit(likelihood, verdict)
     for remark in fit.remarks:
         warn(remark)
     return fit

@@ -1,7 +1,8 @@
 """The likelihood of a log as a function of a model's constants, in coordinates that suit a search."""
 
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,12 +14,19 @@ from ...model.family import Family
 from ...model.noise import Noise
 from ...model.signals import as_log, as_parameter_log, as_times
 from ...model.system import System, as_system
-from ..kalman import design_kalman, filter_near
+from ..kalman import design_kalman
+from .replay import Replay
 
 Model = Callable[..., tuple[Any, Noise]]
 _RANGE = 150.0  # in natural logarithms: how far a constant may move
-_NEAR = 0.03  # in z: so short a move changes neither a plant's scales nor its lags
 _FAILURES = (LmiobsError, ArithmeticError, ValueError)  # of a model, at values that it is not meant for
+
+
+@contextmanager
+def quietly() -> Iterator[None]:
+    """Without the warnings that a wrong model earns."""
+    with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
+        yield
 
 
 class Terms(NamedTuple):
@@ -36,7 +44,7 @@ class Problem:
         self, model: Model, guess: dict[str, float], log: dict[str, Any], prior: dict[str, Any], hold: str
     ) -> None:
         self._model, self.names = model, list(guess)
-        with warnings.catch_warnings(action="ignore"):
+        with quietly():
             try:
                 plant, _ = self.built(guess)
             except Exception as error:
@@ -46,10 +54,12 @@ class Problem:
         self.has_curves = isinstance(plant, Family) and bool(plant.curves)
         self.y, self.u = as_log(system, log["y"], log["u"])
         p = as_parameter_log(getattr(plant, "parameters", ()), log["p"], log["y"], len(self.y))
-        self.given: dict[str, Array] = {"p": p} if p.shape[1] else {}
+        self.given: dict[str, Any] = {"p": p} if p.shape[1] else {}
         if system.dt == 0 or log["t"] is not None:
             self.given["t"] = as_times(system, log["t"], log["y"], len(self.y))[0]
-        self._design: dict[str, Any] = prior | ({} if hold == "zero" else {"hold": hold})
+        self._design: dict[str, Any] = prior | {"hold": hold}
+        steps = {"h": np.diff(t, prepend=t[:1])[:, None]} if (t := self.given.get("t")) is not None else {}
+        self.replay = Replay({"y": self.y, "u": self.u, "p": p} | steps, **self._design)
 
     def built(self, values: Mapping[str, float]) -> tuple[System | Family, Noise]:
         """The plant and the noise."""
@@ -59,23 +69,15 @@ class Problem:
         plant = pair[0] if isinstance(pair[0], Family) else as_system(pair[0])
         return plant, as_instance(pair[1], "The second of the model's pair", Noise)
 
-    def filtered(self, plant: Any, noise: Noise, y: Array | None = None, near: bool = False) -> Any:
-        """The Kalman filter's estimate over the log, or over other outputs `y`; `near` reuses the last design."""
-        kalman: Any = near and filter_near(self._designed, plant, noise, self._design["x0"], self._design["P0"])
-        if not kalman:
-            self._designed: Any = (kalman := design_kalman(plant, noise, varying=True, **self._design))
+    def filtered(self, plant: Any, noise: Noise, y: Array | None = None) -> Any:
+        """The Kalman filter's estimate over the log, or over other outputs `y`."""
+        kalman = design_kalman(plant, noise, varying=True, **self._design)
         return kalman.run(self.y if y is None else y, self.u, **self.given)
-
-    def estimate(self, values: Mapping[str, float], near: bool = False) -> Any:
-        """`filtered`, without the warnings that a wrong model earns."""
-        with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
-            return self.filtered(*self.built(values), near=near)
 
     def takes(self, values: Mapping[str, float]) -> bool:
         """Whether the model can be built at all."""
         try:
-            with warnings.catch_warnings(action="ignore"):
-                self.built(values)
+            self.built(values)
         except Exception:
             return False
         return True
@@ -88,7 +90,6 @@ class Likelihood:
 
     def __init__(self, problem: Problem, guess: dict[str, float], bounds: Any) -> None:
         self.problem, self.names, self.evaluations = problem, problem.names, 0
-        self._designed_at: Array | float = np.inf
         start = np.array([*guess.values()])
         low, high = self._limits = _limits(bounds, guess)
         for i, name in enumerate(self.names):  # a variance needs no bound to say that it is not negative
@@ -101,17 +102,26 @@ class Likelihood:
         self.low, self.high, self.start = (self._point(side).clip(-_RANGE, _RANGE) for side in (low, high, start))
         # A guess may be special, such as a coupling of zero, and then spend fewer outputs on an unknown start.
         nudge = 1e-3 * np.sqrt(np.arange(2, len(start) + 2)) * np.where(self.start + 0.1 < self.high, 1, -1)
-        self.start = (self.start + nudge * (start == 0)).clip(self.low, self.high)
-        self.count = int(np.isfinite(problem.estimate(self.values(self.start)).innovation).sum())
+        nudged = (self.start + nudge).clip(self.low, self.high)
+        self.start = nudged if problem.takes(self.values(nudged)) else self.start
+        self.anchor(self.start)
         if self.count <= len(start):
             raise InputError(
                 f"The log leaves {self.count} innovations, too few to fit {len(start)} constants. Use a longer log; "
                 "or, if the unknown inputs and free states use up every output, add a sensor."
             )
 
+    def anchor(self, z: Array) -> bool:
+        """Compare models on the outputs that the filter at `z` predicts. Returns whether that changes the cost."""
+        replay, model = self.problem.replay, self.problem.built(self.values(z))
+        has_changed = replay.anchor(*model)
+        self.count = int(np.isfinite(replay.innovations(*model)[0]).sum())
+        return has_changed
+
     def values(self, z: Array) -> dict[str, float]:
         """The constants at `z`, by name."""
-        values = (self._unit * np.where(self.positive, np.exp(z), np.sinh(z))).clip(*self._limits)
+        values = self._unit * np.where(self.positive, np.exp(z), np.sinh(z))
+        values = np.minimum(np.maximum(values, self._limits[0]), self._limits[1])
         return dict(zip(self.names, values.tolist(), strict=True))
 
     def slopes(self, z: Array) -> Array:
@@ -121,18 +131,15 @@ class Likelihood:
     def terms(self, z: Array) -> Terms | None:
         """None where the model fails, or explains other outputs than at the guess, so that it cannot be compared."""
         self.evaluations += 1
-        near = bool(np.abs(z - self._designed_at).max() < _NEAR)
         try:
-            estimate = self.problem.estimate(self.values(z), near)
+            innovations, densities = self.problem.replay.innovations(*self.problem.built(self.values(z)))
         except _FAILURES:
-            self._designed_at = self._designed_at if near else np.inf
             return None
-        self._designed_at = self._designed_at if near else z
-        read = np.isfinite(estimate.innovation)
-        if read.sum() != self.count or not abs(estimate.log_likelihood) < 1e150:
+        read, cost = np.isfinite(innovations), -float(densities.sum())
+        if np.count_nonzero(read) != self.count or not abs(cost) < 1e150:
             return None
-        e = np.where(read, estimate.innovation, 0.0)
-        return Terms(-estimate.log_likelihood, e.ravel(), -estimate.log_density - (e**2).sum(axis=1) / 2)
+        e = np.where(read, innovations, 0.0)
+        return Terms(cost, e.ravel(), -densities - (e**2).sum(axis=1) / 2)
 
     def cost(self, z: Array) -> float:
         """The negative log-likelihood; inf where there is none."""

@@ -22,11 +22,12 @@ class _Probe(NamedTuple):
     deviations: float
     longest: float  # in z
     converged: float  # the most that a Newton step may still promise
+    signs: tuple[int, ...]  # of the steps for a mixed derivative; over a short step, one side is enough
 
 
-_FINE = _Probe(0.05, 0.01, 1e-3)
+_FINE = _Probe(0.01, 0.002, 1e-3, (1,))
 # The likelihood jumps a little whenever a prediction crosses a corner of a curve, so it is measured across the jumps.
-_WIDE = _Probe(3.0, 0.2, 2.0)
+_WIDE = _Probe(3.0, 0.2, 2.0, (1, -1))
 
 
 class Verdict(NamedTuple):
@@ -98,14 +99,15 @@ def _curvature(likelihood: Likelihood, z: Array, cost: float, basis: Array, prob
     if not count or lengths.min() < 1e-4:
         return np.eye(count)
 
-    def bend(step: Array) -> float:
-        return likelihood.cost(z + step) + likelihood.cost(z - step) - 2 * cost
+    def rise(step: Array) -> float:
+        return likelihood.cost(z + step) - cost
 
     steps = (basis * lengths).T
-    bends = np.diag([bend(step) for step in steps])
-    with np.errstate(invalid="ignore"):
-        for i, j in combinations(range(count), 2):
-            bends[i, j] = bends[j, i] = (bend(steps[i] + steps[j]) - bends[i, i] - bends[j, j]) / 2
+    rises = {sign: [rise(sign * step) for step in steps] for sign in (1, -1)}
+    bends = np.diag(np.add(rises[1], rises[-1]))
+    for i, j in combinations(range(count), 2):
+        twists = [rise(sign * (steps[i] + steps[j])) - rises[sign][i] - rises[sign][j] for sign in probe.signs]
+        bends[i, j] = bends[j, i] = sum(twists) / len(twists)
     curvature = bends / np.outer(lengths, lengths)
     return curvature if np.isfinite(curvature).all() and np.linalg.eigvalsh(curvature)[0] > 1e-6 else np.eye(count)
 

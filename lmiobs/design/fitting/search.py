@@ -1,5 +1,7 @@
 """Finds the most likely constants: Fisher scoring with damping, from several starts."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from ...arrays import Array
@@ -12,6 +14,8 @@ _WIDE_STEP = 1e-2  # the same, across the corners of curves
 _LONGEST = 2.5  # of a step in z
 _LEAST_DAMPING = 1e-3  # so that nothing wanders where the log says nothing
 _NO_GAIN = 1e-4  # in the log-likelihood
+_POLISH = 5e-3  # a step that gains less, as it promised, leaves next to nothing to gain
+_BOWL = 10.0  # how high, in the log-likelihood, the quadratic model about an optimum is tried
 _SAME = 0.02  # two optima whose log-likelihoods are this close are one
 _SAME_WITH_CURVES = 2.0  # whose corners make the likelihood rough
 _LOOSE = 1e-2  # information in z: with less, the log leaves a constant open over several decades
@@ -19,29 +23,48 @@ _ITERATIONS, _ROUNDS, _STARTS = 150, 8, 8
 _SCAN = np.log(10) * np.array([-24, -12, -6, -3, -1, 1, 2, 3, 4, 6, 8, 10, 12, 14, 16, 20, 24])
 
 
+class _Optimum(NamedTuple):
+    """Where a climb has ended."""
+
+    z: Array
+    terms: Terms
+    information: Array
+
+    @property
+    def is_firm(self) -> bool:
+        """Whether the log fixes every constant here to better than a factor."""
+        return bool(np.linalg.eigvalsh(self.information)[0] > 1)
+
+    def draws(self, z: Array, terms: Terms) -> bool:
+        """Whether a point is on the bowl about this optimum, so that a climb from there would only find it again."""
+        rise, height = terms.cost - self.terms.cost, (z - self.z) @ self.information @ (z - self.z) / 2
+        return bool(height < _BOWL and height / 2 <= rise <= 2 * height) and self.is_firm
+
+
 def search(likelihood: Likelihood) -> Array:
     """The best point found. Further starts, up to ten times off the guess, are tried until two agree on it.
 
     All are tried while the best point leaves some constants loose: part of a model may have collapsed there.
     """
-    rng, costs, points, needed = np.random.default_rng(0), [], [], []
+    rng, best, costs = np.random.default_rng(0), None, []
     same = _SAME_WITH_CURVES if likelihood.problem.has_curves else _SAME
     for start in range(_STARTS):
         shift = np.log(10) * rng.uniform(-1, 1, len(likelihood.start)) * bool(start)
         z = (likelihood.start + shift).clip(likelihood.low, likelihood.high)
         if (terms := _first_terms(likelihood, z)) is None:
             continue
-        z, cost, information = _climb(likelihood, *terms, f"start {start + 1}")
-        costs.append(cost)
-        points.append(z)
-        needed.append(2 if np.linalg.eigvalsh(information)[0] > _LOOSE else _STARTS)
-        if sum(cost < min(costs) + same for cost in costs) >= needed[np.argmin(costs)]:
+        found = _climb(likelihood, *terms, best, f"start {start + 1}")
+        costs.append(found.terms.cost)
+        best = found if best is None or costs[-1] < best.terms.cost else best
+        if sum(cost < min(costs) + same for cost in costs) > 1 and np.linalg.eigvalsh(best.information)[0] > _LOOSE:
             break
-    if not costs:
+    if best is None:
         raise InputError(
             "The log has no likelihood near the guess: the filter overflows, or there is no noise. Guess again."
         )
-    return points[int(np.argmin(costs))]
+    if likelihood.problem.y.shape[1] > 1 and likelihood.anchor(best.z) and (last := likelihood.terms(best.z)):
+        best = _climb(likelihood, best.z, last, None, "the last climb")
+    return best.z
 
 
 def sensitivities(likelihood: Likelihood, z: Array, terms: Terms, *, central: bool = False) -> tuple[Array, Array]:
@@ -56,7 +79,7 @@ def sensitivities(likelihood: Likelihood, z: Array, terms: Terms, *, central: bo
             if (central or not ends) and likelihood.low[i] <= moved[i] <= likelihood.high[i]:
                 ends += [(step, other)] if (other := likelihood.terms(moved)) else []
         (a, first), (b, second) = [*ends, (0.0, terms), (0.0, terms)][:2]
-        change = np.r_[first.innovations - second.innovations, first.spreads - second.spreads]
+        change = np.concatenate([first.innovations - second.innovations, first.spreads - second.spreads])
         columns.append(change / ((a - b) or 1.0))
     J = np.transpose(columns)
     return np.r_[terms.innovations, np.ones(len(terms.spreads))] @ J, J
@@ -71,10 +94,10 @@ def _first_terms(likelihood: Likelihood, z: Array) -> tuple[Array, Terms] | None
     return None
 
 
-def _climb(likelihood: Likelihood, z: Array, terms: Terms, title: str) -> tuple[Array, float, Array]:
+def _climb(likelihood: Likelihood, z: Array, terms: Terms, known: _Optimum | None, title: str) -> _Optimum:
     """Scoring, and then a look far along each constant that has ended on a plateau, as a variance near zero does."""
     for _ in range(_ROUNDS):
-        z, terms, information = _score(likelihood, z, terms, title)
+        z, terms, information = _score(likelihood, z, terms, known, title)
         best, least = z, terms.cost - _NO_GAIN
         for i in np.flatnonzero(np.diag(information) < 1):
             for value in np.unique((z[i] + _SCAN).clip(likelihood.low[i], likelihood.high[i])):
@@ -83,12 +106,15 @@ def _climb(likelihood: Likelihood, z: Array, terms: Terms, title: str) -> tuple[
         if best is z:
             break
         z, terms = best, likelihood.terms(best) or terms
-    return z, terms.cost, information
+    return _Optimum(z, terms, information)
 
 
-def _score(likelihood: Likelihood, z: Array, terms: Terms, title: str) -> tuple[Array, Terms, Array]:
+def _score(likelihood: Likelihood, z: Array, terms: Terms, known: _Optimum | None, title: str) -> _Optimum:
+    """It ends early at a `known` optimum, and where the next step could only polish."""
     damping = 1.0
     for _ in range(_ITERATIONS):
+        if known and known.draws(z, terms):
+            return known
         report(f"{title}, log-likelihood {-terms.cost:.8g}")
         gradient, J = sensitivities(likelihood, z, terms)
         information = J.T @ J
@@ -100,7 +126,7 @@ def _score(likelihood: Likelihood, z: Array, terms: Terms, title: str) -> tuple[
             promised = -step @ (gradient + information @ step / 2)
             if promised < _NO_GAIN / 10:
                 if damping <= _LEAST_DAMPING or damping > 1:
-                    return z, terms, information
+                    return _Optimum(z, terms, information)
                 damping = _LEAST_DAMPING
                 continue
             trial = likelihood.terms(moved := (z + step).clip(likelihood.low, likelihood.high))
@@ -113,7 +139,9 @@ def _score(likelihood: Likelihood, z: Array, terms: Terms, title: str) -> tuple[
                 break
         else:
             break
-    return z, terms, information
+        if 0.6 * promised < gain < _POLISH and damping < 1 and (found := _Optimum(z, terms, information)).is_firm:
+            return found
+    return _Optimum(z, terms, information)
 
 
 def _damped_step(information: Array, gradient: Array, damping: float, low: Array, high: Array) -> Array:
@@ -124,4 +152,6 @@ def _damped_step(information: Array, gradient: Array, damping: float, low: Array
     values, vectors = np.linalg.eigh((information + damping * np.eye(len(units))) / np.outer(units, units))
     roots = np.sqrt(values.clip(min=1e-15))
     root, target = roots[:, None] * vectors.T, -(vectors.T @ (gradient / units)) / roots
+    if ((step := vectors @ (target / roots) / units) >= low).all() and (step <= high).all():
+        return step
     return lsq_linear(root, target, (low * units, high * units), method="bvls").x / units

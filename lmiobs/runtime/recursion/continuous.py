@@ -6,7 +6,8 @@ The slow part of `x` follows its flow. Free sources then let `f` and the fast pa
 equations tie the fast part to the inputs.
 """
 
-from typing import Any
+from functools import lru_cache
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.linalg
@@ -24,6 +25,7 @@ from .equations import Equations, Pace
 
 _TERMS = 34  # of a series, past its first that is not zero: enough for the longest step that the core sums it over
 _LONGEST_LEAD = 40
+_FEW_STATES = 5
 
 
 def typical_sampling(system: System, noise: Noise) -> tuple[System, Noise]:
@@ -45,43 +47,58 @@ def typical_sampling(system: System, noise: Noise) -> tuple[System, Noise]:
 
 def pace_of(sampled: System, noise: Noise) -> Pace:
     """What a `typical_sampling` tells of a plant."""
-    return Pace(sampled.E, sampled.dt, plant_scales(sampled, noise))
+    slow, (states, _, outputs, unknowns) = sampled.E, plant_scales(sampled, noise)
+    jumps, ties = _fast_bases((np.eye(len(slow)) - slow) / states[:, None] * states)
+    free, units = scipy.linalg.block_diag(states[:, None] * jumps, np.diag(unknowns)), np.r_[states, unknowns]
+    scales = Scales(units, np.r_[units, np.ones(len(ties))], outputs, np.ones(free.shape[1]))
+    return Pace(slow, sampled.dt, scales, free, ties / states)
+
+
+class Motion(NamedTuple):
+    """All that a continuous plant's state equation and its noise decide."""
+
+    flow: dict[str, Any]  # the core's fields
+    covariance: Array  # of the noise that a step gathers, which the core fills in, and of `v`
+    fast: Array  # how the fast part follows `f` and `u`
+
+
+def motion_of(system: System, noise: Noise, pace: Pace, hold: str) -> Motion:
+    """The motion of a continuous plant."""
+    (n, nf), units, nw = system.Bf.shape, pace.scales.states, system.Bw.shape[1]
+    order, known = n + nf, nf + len(system.inputs)
+    drives = np.concatenate([system.Bf, system.lagged.B[0], density_root(system, noise)], axis=1)
+    A, slow, fast = separated(system, pace.slow, pace.dt, drives)
+    rates = _placed(np.concatenate([A, slow], axis=1), order) / units[:, None]
+    A, B, G = rates[:, :order] * units, rates[:, order : n + known], rates[:, n + known :]
+    covariance = np.eye(order + system.Dv.shape[1])
+    covariance[order:, order:] = noise.covariance(system)[nw:, nw:]
+    return Motion(_series(A, B, G.dot(G.T), pace.dt) | {"ramps": hold == "linear"}, covariance, fast[:, :known])
 
 
 def continuous_equations(system: System, noise: Noise, pace: Pace, hold: str) -> Equations:
     """The equations of a continuous plant."""
-    (n, nf), inputs, p, scales = system.Bf.shape, len(system.inputs), len(system.outputs), pace.scales
-    units, order = np.r_[scales.states, scales.unknowns], n + nf
-    drives = np.hstack([system.Bf, system.lagged.B[0], density_root(system, noise)])
-    A, slow, fast = separated(system, pace.slow, pace.dt, drives)
-    slow, G, fast = slow[:, : nf + inputs], slow[:, nf + inputs :], fast[:, : nf + inputs]
-    A, B, G = (_placed(M, order) / units[:, None] for M in (np.hstack([A, slow[:, :nf]]), slow[:, nf:], G))
-
-    jumps, ties = _fast_bases((np.eye(n) - pace.slow) / scales.states[:, None] * scales.states)
-    jumps, ties, m = scales.states[:, None] * jumps, ties / scales.states, order + len(ties)
-    tied, free = ties @ fast, np.hstack([_placed(jumps, order), _placed(np.diag(scales.unknowns), order, n)])
+    (n, nf), (flow, covariance, fast) = system.Bf.shape, motion_of(system, noise, pace, hold)
+    order, m, tied = n + nf, n + nf + len(pace.ties), pace.ties @ fast
 
     def table(matrix: Array, first: int = 0) -> Array:
         """One member's rows, over the state equations and then the outputs."""
-        return _placed(matrix, m + p, first)[None]
+        return _placed(matrix, m + len(system.outputs), first)[None]
 
-    nw, nv = system.Bw.shape[1], system.Dv.shape[1]
-    covariance, nothing = np.eye(order + nv), table(np.zeros((0, 1)))
-    covariance[order:, order:] = noise.covariance(system)[nw:, nw:]
+    drive, nothing = table(np.vstack([tied[:, nf:], system.lagged.D[0]]), order), table(np.zeros((0, 1)))
     return Equations(
         system,
-        np.vstack([np.eye(order), np.hstack([ties, -tied[:, :nf]])])[None],
+        np.vstack([np.eye(order), np.hstack([pace.ties, -tied[:, :nf]])])[None],
         {0: table(np.eye(order))},
-        table(free),
-        np.dstack([table(np.diag(units)), table(system.Dv, m)]),
+        table(pace.free),
+        np.dstack([table(np.diag(pace.scales.states)), table(system.Dv, m)]),
         nothing[:, :, :0],
         nothing,
-        {0: table(np.vstack([tied[:, nf:], system.lagged.D[0]]), order), 1: table(np.zeros((0, inputs)))},
+        {0: drive, 1: np.zeros(drive.shape)},
         covariance,
-        Scales(units, np.r_[units, np.ones(len(ties))], scales.outputs, np.ones(free.shape[1])),
+        pace.scales,
         [0],
         ahead=np.hstack([system.lagged.C[0], system.Df]),
-        flow=_series(A * units, B, G @ G.T, pace.dt) | {"ramps": hold == "linear"},
+        flow=flow,
         pace=pace,
     )
 
@@ -104,22 +121,38 @@ def _fast_bases(fast: Array) -> tuple[Array, Array]:
 
 def _series(A: Array, B: Array, W: Array, step: float) -> dict[str, Any]:
     """The coefficients of `(h rate)^j` in `exp(A h) - I`, the effects of `u` and of a ramp, and the gathered noise."""
-    rate = 2 * max(np.linalg.norm(A, 1), np.linalg.norm(A, np.inf)) or 1 / step
-    lead = min(2 * _longest_path(A != 0), _LONGEST_LEAD)
-    (n, inputs), A, j = B.shape, A / rate, np.arange(1.0, _TERMS + lead + 1)[:, None, None]
-    powers, noises = np.empty((len(j), n, n + inputs)), np.empty((len(j), n, n))
-    powers[0], noises[0] = np.hstack([A, B / rate]), (W + W.T) / 2 / rate
-    for k in range(1, len(j)):
-        powers[k], half = A @ powers[k - 1], A @ noises[k - 1]
-        noises[k] = half + half.T
-    effects = powers.swapaxes(1, 2)
-    series = np.hstack([effects, effects[:, n:] / (j + 1), noises]) / np.cumprod(j, axis=0)
-    return {"terms": len(series), "lead": lead, "rate": rate, "series": series}
+    sizes, n = np.abs(A), len(A)
+    rate = 2 * max(*sizes.sum(axis=0).tolist(), *sizes.sum(axis=1).tolist()) or 1 / step
+    lead, A = min(2 * _longest_path((A != 0).tobytes(), n), _LONGEST_LEAD), A / rate
+    j = np.arange(1.0, _TERMS + lead + 1)[:, None, None]
+    powers = _orbit(np.concatenate([A.T, B.T / rate]), A.T, len(j))
+    series = np.concatenate([powers, powers[:, n:] / (j + 1), _noise_terms(A, W / rate, len(j))], axis=1)
+    return {"terms": len(series), "lead": lead, "rate": rate, "series": series / j.cumprod(axis=0)}
 
 
-def _longest_path(edges: Array) -> int:
+def _noise_terms(A: Array, W: Array, count: int) -> Array:
+    """`W`, and each next term `A N + N A'`. For a few states that map is a small matrix, whose powers are quicker."""
+    n, terms = len(A), [(W + W.T) / 2]
+    if n <= _FEW_STATES:
+        halves = np.eye(n * n).reshape(-1, n, n) @ A.T
+        return _orbit(terms[0].reshape(1, -1), (halves + halves.mT).reshape(n * n, -1), count).reshape(-1, n, n)
+    for _ in range(count - 1):
+        terms.append((half := A.dot(terms[-1])) + half.T)
+    return np.array(terms)
+
+
+def _orbit(rows: Array, matrix: Array, count: int) -> Array:
+    """`rows` times each power of `matrix` below `count`, by doubling."""
+    shape = rows.shape
+    for _ in range((count - 1).bit_length()):
+        rows, matrix = np.concatenate([rows, rows.dot(matrix)]), matrix.dot(matrix)
+    return rows.reshape(-1, *shape)[:count]
+
+
+@lru_cache(16)
+def _longest_path(pattern: bytes, n: int) -> int:
     """The most steps in which one state first reaches another. Its effect there starts with that power of `h`."""
-    reached, steps = np.eye(len(edges)), 0
+    edges, reached, steps = np.frombuffer(pattern, bool).reshape(n, n), np.eye(n), 0
     while steps < _LONGEST_LEAD and not np.array_equal(reached, further := np.sign(reached + edges @ reached)):
         reached, steps = further, steps + 1
     return steps

@@ -17,11 +17,13 @@ from ...structure.scaling import Scales, plant_scales
 
 
 class Pace(NamedTuple):
-    """Of a continuous plant: the projector on its slow part, a step that suits it, and its scales at that step."""
+    """What follows from a continuous plant's structure, and from the rough sizes of its entries."""
 
-    slow: Array
-    dt: float
-    scales: Scales
+    slow: Array  # the projector on its slow part
+    dt: float  # a step that suits it
+    scales: Scales  # of its equations at that step
+    free: Array  # the directions in which `ξ` may jump
+    ties: Array  # rows that read the fast part of `x`
 
 
 @dataclass(frozen=True)
@@ -53,9 +55,11 @@ class Equations:
 
     def prior(self, prior: Prior) -> tuple[Array, Array]:
         """The mean and the covariance of `ξ[0]`. A held `f` is unknown, and earlier curves sit at their points."""
-        hidden = self.E.shape[2] - len(prior.x0)
-        P0 = np.pad(prior.P0, (0, hidden)) + np.diag(np.r_[0 * prior.x0, np.full(hidden, np.inf if self.flow else 0)])
-        return np.pad(prior.x0 - self.system.operating_point["x"], (0, hidden)), P0
+        n, order = len(prior.x0), self.E.shape[2]
+        mean, P0 = np.zeros(order), np.zeros((order, order))
+        P0.flat[:: order + 1] = np.inf if self.flow else 0.0
+        mean[:n], P0[:n, :n] = prior.x0 - self.system.operating_point["x"], prior.P0
+        return mean, P0
 
 
 def plant_equations(system: System, noise: Noise, scales: Scales | None = None) -> Equations:

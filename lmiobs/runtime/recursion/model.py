@@ -1,6 +1,7 @@
 """Scales a plant's equations into the core's model, and moves what is known of `z` in and out of an engine."""
 
 from enum import IntFlag
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
@@ -36,24 +37,22 @@ class Model:
         self.lags, zero = list(equations.inputs), np.zeros((count, width, order))
         require_memory(count * width * layout.stacked, "The members of this family", "Thin the parameters' points.")
         groups = {
-            "E": [np.pad(equations.E, [(0, 0), (0, width - self.m), (0, 0)])],
+            "E": [np.concatenate([equations.E, zero[:, self.m :]], axis=1)],
             "states": [equations.states.get(lag, zero) for lag in range(layout.depth, -1, -1)],
             **{name: [getattr(equations, name)] for name in ("unknowns", "noises", "curves", "constant")},
             "inputs": list(equations.inputs.values()),
         }
         sizes = [sum(table.shape[2] for table in tables) for tables in groups.values()]
-        self.rows = dict(zip(groups, np.cumsum([0, *sizes]).tolist(), strict=False))
-        self.row_scales = np.ones(sum(sizes))
-        self.row_scales[: self.rows["noises"]] = np.r_[np.tile(scales.states, layout.depth + 2), scales.unknowns]
-        self.equation_scales = (
-            1 / np.r_[scales.equations, scales.outputs, np.ones(width - self.m - len(scales.outputs))]
-        )
-        self.scale = np.outer(self.row_scales, self.equation_scales)
+        self.rows = dict(zip(groups, accumulate(sizes, initial=0), strict=False))
+        states, unknowns = scales.states, scales.unknowns
+        self.row_scales = _padded([*[states] * (layout.depth + 2), unknowns], sum(sizes), 1)
+        self.equation_scales = 1 / _padded([scales.equations, scales.outputs], width, 1)
+        self.scale = self.row_scales[:, None] * self.equation_scales
         members = np.concatenate([table for tables in groups.values() for table in tables], axis=2)
         self.members = members.swapaxes(1, 2) * self.scale
-        stacked = np.tile(scales.states, layout.depth + 1), np.tile(scales.unknowns, layout.f_depth + 1)
-        self.units = np.concatenate([*stacked, scales.states, np.ones(len(equations.covariance))])
-        self.offsets = np.r_[self.system.operating_point["x"], np.zeros(layout.nf)]
+        stacked = [states] * (layout.depth + 1) + [unknowns] * (layout.f_depth + 1)
+        self.units = _padded([*stacked, states], layout.signals, 1)
+        self.offsets = _padded([self.system.operating_point["x"]], layout.n + layout.nf, 0)
         self.input_delay = max(self.lags)
 
     @property
@@ -73,9 +72,7 @@ class Model:
     def fields(self, readout: Array, prior: Prior, *, smoothing: bool, spare_inputs: int = 0) -> Fields:
         """The core's model. `readout` has a row over the signals for each quantity, in physical units."""
         equations, layout, system, family = self.equations, self.layout, self.system, self.equations.family
-        p, next_state = len(system.outputs), layout.state(-1)
-        weights = np.vstack([np.zeros((p, layout.signals)), readout * self.units])
-        weights[:p, next_state] = self.ahead
+        p, weights, next_state = len(system.outputs), readout * self.units, layout.state(-1)
         point = family and (
             family.tables.point["y"][family.curve_arguments],
             family.tables.point["u"][family.curve_inputs],
@@ -87,24 +84,29 @@ class Model:
             **{"depth": layout.depth, "f_depth": layout.f_depth, "quantities": len(readout), "smoothing": smoothing},
             **{"most_algebraic": self.m, "varying": self._varying(), "forecasts": equations.forecasts},
             **{"history": self.input_delay + 1 + spare_inputs, "lag_count": len(self.lags), "lags": self.lags},
-            **{"members": self.members, "covariance": equations.covariance},
             **{"row_scales": self.row_scales, "equation_scales": self.equation_scales},
-            **{"u_op": system.operating_point["u"], "y_op": system.operating_point["y"]},
-            **{"direct": _terms(np.delete(weights, next_state, axis=1)), "ahead": _terms(weights[:, next_state])},
+            **self.plant_fields(),
+            "direct": _terms(np.delete(weights, next_state, axis=1), first=p),
+            "ahead": _terms(np.vstack([self.ahead, weights[:, next_state]])),
             "prior_copies": max(equations.states) + 1,
             **dict(zip(("prior_mean", "prior_factor", "prior_free"), self.scaled_prior(prior), strict=True)),
             **schedule_fields(family, point),
-            "flow": equations.flow,
         }
+
+    def plant_fields(self) -> Fields:
+        """Those that differ for another plant of the same sizes, scales and prior, if nothing is read out."""
+        equations, point = self.equations, self.system.operating_point
+        fields = {"members": self.members, "covariance": equations.covariance, "u_op": point["u"], "y_op": point["y"]}
+        return fields | {"ahead": _terms(self.ahead), "flow": equations.flow}
 
     def scaled_prior(self, prior: Prior) -> tuple[Array, Array, Mask]:
         """The mean of one `ξ`, its factor `F`, and which rows of that are free."""
         (mean, P0), units = self.equations.prior(prior), self.equations.scales.states
-        n, unknown = len(mean), np.isinf(np.diag(P0))
+        n, unknown = len(mean), np.isinf(P0.diagonal())
         root = square_root(finite_part(P0)).T / units
-        F, is_free = np.zeros((n, n)), np.arange(n) >= n - unknown.sum()
+        F, is_free = np.zeros((n, n)), np.arange(n) >= n - np.count_nonzero(unknown)
         F[: len(root)] = np.linalg.qr(root, mode="r") if np.count_nonzero(root) > len(root) else root
-        F[is_free] = np.eye(n)[unknown]
+        F[is_free, unknown] = 1
         return np.where(unknown, 0.0, mean) / units, F, is_free
 
     def _varying(self) -> int:
@@ -151,6 +153,10 @@ def exported_model(engine: Engine, padding: int) -> Fields:
     return {**fields, "padding": padding, "most_algebraic": algebraic, "history": max(fields["lags"]) + 1}
 
 
-def _terms(weights: Array) -> Fields:
-    targets, signals = np.nonzero(weights)
-    return {"count": len(targets), "targets": targets, "signals": signals, "weights": weights[targets, signals]}
+def _padded(parts: list[Array], size: int, fill: float) -> Array:
+    return np.concatenate([*parts, [fill] * (size - sum(map(len, parts)))])
+
+
+def _terms(weights: Array, first: int = 0) -> Fields:
+    targets, signals = weights.nonzero()
+    return {"count": len(targets), "targets": first + targets, "signals": signals, "weights": weights[targets, signals]}
