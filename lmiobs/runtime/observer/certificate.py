@@ -1,5 +1,6 @@
 """The proof that comes with a designed gain."""
 
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
@@ -122,9 +123,10 @@ class ObserverCertificate(Certificate):
 
     def sharpened(self) -> Array | None:
         F = self._observer.error_matrices()
-        if len(pole_model(self._observer.form).lags) > 1 or self._region().contains(eigenvalues(F[0]), 0).all():
-            return None
-        return Basis(self.basis).similar(Rounded(F[0])).value
+        if len(self.lags) == 1 and not self._region().contains(eigenvalues(F[0]), 0).all():
+            with suppress(np.linalg.LinAlgError):  # a damaged basis
+                return Basis(self.basis).similar(Rounded(F[0])).value
+        return None
 
     def _region(self) -> Region:
         stated: Any = self.rate if (continuous := self._observer.form.continuous) else self.decay
@@ -153,7 +155,7 @@ class ObserverCertificate(Certificate):
         if len((model := pole_model(self._observer.form)).lags) > 1:
             return False
         F = closed_loop(model.A, self._observer.gain, model.C)
-        return is_damped(F, self.basis, self.damping, model.continuous)
+        return any(is_damped(F, U, self.damping, model.continuous) for U in (self.basis, np.eye(len(self.basis))))
 
     def _entries(self) -> dict[str, Any]:
         entries = {"lags": np.array(self.lags, dtype=float), "P": self.P, "Q": self.Q, "basis": self.basis}
