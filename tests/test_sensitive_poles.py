@@ -78,9 +78,11 @@ def test_poles_that_coincide_are_enclosed_too(continuous):
     assert [is_damped(Long.of(F), np.eye(6), damping, continuous) for damping in (0.59, 0.601)] == [True, False]
 
 
-@pytest.mark.parametrize(("name", "damping"), [("build", 0.4), ("cm2", 0.4), ("cm2", 0.5)])
-def test_many_lightly_damped_poles_are_moved_into_a_cone(name, damping):
+@pytest.mark.parametrize(("name", "damping", "spread"), [("build", 0.4, 0), ("cm2", 0.5, 0), ("cm2", 0.5, 3)])
+def test_many_lightly_damped_poles_are_moved_into_a_cone(name, damping, spread):
     A, C = structure(name)
+    units = 10 ** np.random.default_rng(0).uniform(-spread, spread, len(A))
+    A, C = units[:, None] * A / units, C / units
     observer = design_observer(System(A, C=C), region={"damping": damping})
     assert least_damping(np.linalg.eigvals(A - observer.gain @ C)) >= damping and observer.certificate.verify()
     assert (true := least_damping(true_poles(A, observer.gain, C))) >= damping

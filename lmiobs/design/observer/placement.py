@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
@@ -16,6 +17,13 @@ from ..riccati import Gain
 
 _DEPTHS = (0.3, 0.6, 0.1, 1.0)  # a pole from farther out goes deeper in, by such a power, so that the poles stay apart
 _TURNS = (0.4, 0.2, 0.6, 0.1)  # shares of the way from the least damping ratio to 1
+
+
+class _Rule(NamedTuple):
+    """Which of the poles outside is moved next, and where to."""
+
+    urgency: Callable[[Array], Array]
+    target: Callable[[complex, Region, float], complex]
 
 
 def poles_of(model: ErrorModel, gain: Gain) -> Array:
@@ -32,25 +40,24 @@ def _local(model: ErrorModel, gain: Gain) -> ErrorModel:
 def placed(model: ErrorModel, gain: Gain, region: Region) -> Iterator[Gain]:
     """Gains that result from moving one pair at a time, if that ends with all inside."""
     n = len(model.A)
-    rules = [partial(_nearest, depth=depth) for depth in _DEPTHS]
-    turns = [partial(_turned, share=share) for share in _TURNS if region.damping]
+    rules = [_Rule(np.abs, partial(_nearest, depth=depth)) for depth in _DEPTHS]
+    frequency = np.abs if model.continuous else lambda poles: np.abs(np.log(poles + 1e-300j))
+    turns = [_Rule(frequency, partial(_turned, share=share)) for share in _TURNS if region.damping]
     for rule in rules + turns:
         with suppress(np.linalg.LinAlgError):
             yield _all_moved(model, Gain(gain.K[:n], None, gain.L[:n, :n]), region, rule)
 
 
-def _all_moved(
-    model: ErrorModel, gain: Gain, region: Region, rule: Callable[[complex, Region, float], complex]
-) -> Gain:
+def _all_moved(model: ErrorModel, gain: Gain, region: Region, rule: _Rule) -> Gain:
     start = gain
     for _ in range(2 * len(model.A) + 1):
         _, F, _, C, *_ = _local(model, gain)
         poles = eigenvalues(F)
         if not (outside := poles[~region.contains(poles, 1e-6)]).size:
             return gain
-        sizes, pole = np.linalg.norm(C, axis=1).clip(1e-300), outside[np.abs(outside).argmax()]
+        sizes, pole = np.linalg.norm(C, axis=1).clip(1e-300), outside[rule.urgency(outside).argmax()]
         unit = max(abs(pole), -region.real_range()[1]) if model.continuous else 1.0
-        change = _move(F, C / sizes[:, None], pole, rule(complex(pole), region, unit), unit) / sizes
+        change = _move(F, C / sizes[:, None], pole, rule.target(complex(pole), region, unit), unit) / sizes
         # Go on in the coordinates of the new error's covariance, where its poles are least sensitive.
         K, seen = gain.K + gain.L @ change, np.linalg.norm(model.C @ start.L, axis=1)
         noise = divided(gain.L, np.hstack([unit * start.L, (K - start.K) * seen])) / np.sqrt(unit)
