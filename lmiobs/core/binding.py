@@ -105,7 +105,7 @@ class Program:
 
     def changed(self, fields: Fields) -> "Program":
         """A copy to run, in whose design these fields are replaced. It is not for saving or exporting."""
-        program = Program.__new__(Program)
+        program = Program.__new__(Program)  # copy() would build the whole design again, by __reduce__
         program.__dict__ |= self.__dict__
         program._install(Struct(self.core, f"lmi_{self.kind}_design", fields, self.design))
         return program

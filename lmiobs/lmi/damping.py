@@ -8,7 +8,7 @@ import scipy.linalg
 
 from ..arrays import Array
 from ..linalg.products import UNIT, Long
-from .regions import damped_decay
+from .regions import damped_decay, in_s_plane
 from .rounding import Basis, Rounded, scaled_inverse
 
 _ROUNDS = 4
@@ -52,7 +52,7 @@ def _nearly_triangular(F: Long, W: Array) -> Iterator[Rounded]:
 
 def _room(poles: Array, damping: float, continuous: bool) -> Array:
     """A radius about each pole within which all have the damping ratio; not positive if the pole itself has not."""
-    s = poles if continuous else np.log(np.maximum(np.abs(poles), 1e-300)) + 1j * np.angle(poles)
+    s = in_s_plane(poles, continuous)
     rounding = 8 * UNIT * (np.abs(s) + (not continuous))
     inside = -np.real(s) * np.sqrt((1 - damping) * (1 + damping)) - np.abs(np.imag(s)) * damping - rounding
     if continuous:

@@ -140,9 +140,14 @@ class Region:
         return " with ".join([first] * (self.first != self.stable or self.is_simple) + discs + damping)
 
 
+def in_s_plane(poles: Array, continuous: bool) -> Array:
+    """Continuous poles as they are, and for discrete ones those that they sample in a time of 1."""
+    return poles if continuous else np.log(np.maximum(np.abs(poles), 1e-300)) + 1j * np.angle(poles)
+
+
 def damping_ratios(poles: Array, continuous: bool = False) -> Array:
     """The damping ratio of each continuous pole, or of the one that a discrete pole samples; 1 at the origin of `z`."""
-    logs = poles if continuous else np.log(np.maximum(np.abs(poles), 1e-300)) + 1j * np.angle(poles)
+    logs = in_s_plane(poles, continuous)
     return -np.real(logs) / np.maximum(np.abs(logs), 1e-300)
 
 

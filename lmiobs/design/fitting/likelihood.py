@@ -89,7 +89,7 @@ class Likelihood:
     """
 
     def __init__(self, problem: Problem, guess: dict[str, float], bounds: Any) -> None:
-        self.problem, self.names, self.evaluations = problem, problem.names, 0
+        self.problem, self.names = problem, problem.names
         start = np.array([*guess.values()])
         low, high = self._limits = _limits(bounds, guess)
         for i, name in enumerate(self.names):  # a variance needs no bound to say that it is not negative
@@ -129,8 +129,7 @@ class Likelihood:
         return self._unit * np.where(self.positive, np.exp(z), np.cosh(z))
 
     def terms(self, z: Array) -> Terms | None:
-        """None where the model fails, or explains other outputs than at the guess, so that it cannot be compared."""
-        self.evaluations += 1
+        """None where the model fails, or explains more or fewer outputs than at the anchor, and cannot be compared."""
         try:
             innovations, densities = self.problem.replay.innovations(*self.problem.built(self.values(z)))
         except _FAILURES:

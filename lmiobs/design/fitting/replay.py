@@ -59,6 +59,8 @@ class Replay:
         What is wholly unknown takes up the output that it loads most, once scaled. The likelihood is that of the
         others, and would jump wherever the choice changed. So the scales of the chosen outputs make them win.
         """
+        if len(self._favours) < 2:  # there is no choice
+            return False
         before, self._favours = self._favours, np.ones(len(self._favours))
         self._scaled = None
         spent = (np.isnan(self.innovations(plant, noise)[0]) & ~np.isnan(self._samples["y"])).sum(axis=0)

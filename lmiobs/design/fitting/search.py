@@ -62,7 +62,7 @@ def search(likelihood: Likelihood) -> Array:
         raise InputError(
             "The log has no likelihood near the guess: the filter overflows, or there is no noise. Guess again."
         )
-    if likelihood.problem.y.shape[1] > 1 and likelihood.anchor(best.z) and (last := likelihood.terms(best.z)):
+    if likelihood.anchor(best.z) and (last := likelihood.terms(best.z)):
         best = _climb(likelihood, best.z, last, None, "the last climb")
     return best.z
 

@@ -11,7 +11,7 @@ import scipy.linalg
 from ...arrays import Array
 from ...linalg.factors import divided, gramian_root, lower_root
 from ...lmi.model import ErrorModel
-from ...lmi.regions import Region
+from ...lmi.regions import Region, in_s_plane
 from ...runtime.observer.poles import eigenvalues
 from ..riccati import Gain
 
@@ -39,9 +39,12 @@ def _local(model: ErrorModel, gain: Gain) -> ErrorModel:
 
 def placed(model: ErrorModel, gain: Gain, region: Region) -> Iterator[Gain]:
     """Gains that result from moving one pair at a time, if that ends with all inside."""
+
+    def frequency(poles: Array) -> Array:
+        return np.abs(in_s_plane(poles, model.continuous))
+
     n = len(model.A)
     rules = [_Rule(np.abs, partial(_nearest, depth=depth)) for depth in _DEPTHS]
-    frequency = np.abs if model.continuous else lambda poles: np.abs(np.log(poles + 1e-300j))
     turns = [_Rule(frequency, partial(_turned, share=share)) for share in _TURNS if region.damping]
     for rule in rules + turns:
         with suppress(np.linalg.LinAlgError):
@@ -74,7 +77,7 @@ def _move(F: Array, C: Array, pole: complex, target: complex, unit: float) -> Ar
     T, V, _ = scipy.linalg.schur(F, sort=is_chosen)
     size = 2 if len(T) > 1 and T[1, 0] else 1
     T, V = T[:size, :size], V[:, :size]
-    return V @ _gain_for(T, C @ V, complex(target.real, abs(target.imag)))
+    return V @ _gain_for(T, C @ V, target)
 
 
 def _nearest(pole: complex, region: Region, unit: float, depth: float) -> complex:

@@ -134,13 +134,13 @@ class ObserverCertificate(Certificate):
         return Region(first, tuple(Disc(*disc[:2]) for disc in self.discs), self.damping)
 
     def _margin(self) -> float:
-        form, K = self._observer.form, self._observer.gain
-        stated: Any = self.rate if form.continuous else self.decay
+        form, K, region = self._observer.form, self._observer.gain, self._region()
+        stated = region.first[-1]
         valid = (stated >= 0 if form.continuous else 0 < stated <= 1) and all(disc[1] > 0 for disc in self.discs)
         if not (valid and follows_from_plant(self._observer.system, form) and self._is_damped()):
             return -np.inf
         proofs = [Lyapunov(self.P, self.Q, self.basis), *(disc[2] for disc in self.discs)]
-        parts = zip(self._region().parts, proofs, strict=True)
+        parts = zip(region.parts, proofs, strict=True)
         margins = [proved(part.condition, pole_model(form), K, proof) for part, proof in parts]
         if self.bound is not None or self.objective is not None:
             if self.bound is None or self.objective not in ("h2", "hinf") or not self.norm or self.noise_root is None:

@@ -85,19 +85,18 @@ class Model:
             **{"most_algebraic": self.m, "varying": self._varying(), "forecasts": equations.forecasts},
             **{"history": self.input_delay + 1 + spare_inputs, "lag_count": len(self.lags), "lags": self.lags},
             **{"row_scales": self.row_scales, "equation_scales": self.equation_scales},
-            **self.plant_fields(),
+            **self.plant_fields(weights[:, next_state]),
             "direct": _terms(np.delete(weights, next_state, axis=1), first=p),
-            "ahead": _terms(np.vstack([self.ahead, weights[:, next_state]])),
             "prior_copies": max(equations.states) + 1,
             **dict(zip(("prior_mean", "prior_factor", "prior_free"), self.scaled_prior(prior), strict=True)),
             **schedule_fields(family, point),
         }
 
-    def plant_fields(self) -> Fields:
-        """Those that differ for another plant of the same sizes, scales and prior, if nothing is read out."""
+    def plant_fields(self, *readout: Array) -> Fields:
+        """Those that differ for another plant of the same sizes, scales and prior. Any `readout` weighs `ξ[k+1]`."""
         equations, point = self.equations, self.system.operating_point
         fields = {"members": self.members, "covariance": equations.covariance, "u_op": point["u"], "y_op": point["y"]}
-        return fields | {"ahead": _terms(self.ahead), "flow": equations.flow}
+        return fields | {"ahead": _terms(np.concatenate([self.ahead, *readout])), "flow": equations.flow}
 
     def scaled_prior(self, prior: Prior) -> tuple[Array, Array, Mask]:
         """The mean of one `ξ`, its factor `F`, and which rows of that are free."""
