@@ -10,15 +10,13 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError, warn
-from ..model.family import Family
-from ..model.grid import Curve, Parameter
-from ..model.system import System
 from ..runtime.estimator import Estimator
 from ..runtime.observer import Observer
 from ..runtime.observer.family import FamilyObserver
 from .access import naming, parsing
 from .formats.npz import leaves
 from .kinds import KINDS, MODELS
+from .plant_record import plant_from_record, plant_record
 from .records import join, split
 
 FORMAT, VERSION = "lmiobs estimator", 2
@@ -40,9 +38,7 @@ def to_tree(estimator: Estimator) -> dict[str, Any]:
         record["design"] = {
             key: value.arguments() if key in MODELS and value else value for key, value in design.items()
         }
-    if estimator.family:
-        record["family"] = _family_record(estimator.family)
-    tree, layout = split(record | {"plant": estimator.system.arguments(), "state": state})
+    tree, layout = split(record | plant_record(estimator) | {"state": state})
     header = {"format": FORMAT, "format_version": np.array(VERSION)}
     return header | tree | {"checksum": _checksum(tree), "layout": json.dumps(layout)}
 
@@ -83,24 +79,8 @@ def for_other_programs(observer: Observer) -> dict[str, Any]:
     return entries | {f"{name}_op": observer.system.operating_point[name] for name in "uyx"} | {"K": observer.gain}
 
 
-def _family_record(family: Family) -> dict[str, Any]:
-    """Names are values here, not keys, since a container may not take every name as a key."""
-    named: dict[str, Any] = {"parameters": family.parameters, "curves": family.curves}
-    return {"members": [member.arguments() for member in family.members]} | {
-        kind: [{"name": name} | item.arguments() for name, item in items.items()] for kind, items in named.items()
-    }
-
-
-def _family(record: dict[str, Any]) -> Family:
-    def named(kind: Any, items: Any) -> dict[str, Any]:
-        return {item["name"]: kind(**{key: item[key] for key in item if key != "name"}) for item in items}
-
-    members = [System(**member) for member in record["members"]]
-    return Family(members, parameters=named(Parameter, record["parameters"]), curves=named(Curve, record["curves"]))
-
-
 def _rebuilt(record: dict[str, Any]) -> Estimator:
-    system: Any = _family(record["family"]) if "family" in record else System(**record["plant"])
+    system: Any = plant_from_record(record)
     kind = record["kind"]
     if kind not in KINDS:
         raise ValueError(f"no estimator is of the kind {kind!r}")
