@@ -36,6 +36,7 @@ class Gain(NamedTuple):
     M: Array | None
     L: Array
     proofs: tuple[Lyapunov, ...] = ()
+    used: Array | None = None  # rows that give the only innovations with which `x` and `f` may correct
 
     def loop(self, model: ErrorModel) -> ErrorModel:
         """The model with both gains applied, in the gain's coordinates."""

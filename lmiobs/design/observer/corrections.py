@@ -16,6 +16,7 @@ def corrected_form(task: Task, gain: Gain) -> ExplicitForm:
     """The form whose `x` takes the gain's corrections, unless those of least variance are better, as `f` does."""
     form, K = task.form, gain.K[: task.form.order]
     innovations = _later_innovations(form, K, max(form.lag, form.f_lag))
+    used = np.eye(K.shape[1]) if gain.used is None else gain.used
 
     def less(formula: Formula, corrections: list[Array]) -> Formula:
         return _sum(formula, *(_times(-M, innovation) for M, innovation in zip(corrections, innovations, strict=False)))
@@ -24,10 +25,10 @@ def corrected_form(task: Task, gain: Gain) -> ExplicitForm:
         gathered = np.split(gain.K[form.order :], form.lag) if form.lag else []
         x = less(form.x, [*(form.scales.states[:, None] * M for M in gathered), gain.M])
     else:
-        x = less(form.x, [] if task.has_delays else _least_variance(task, K, form.x, innovations[: form.lag + 1]))
+        x = less(form.x, [] if task.has_delays else _least_variance(task, K, used, form.x, innovations[: form.lag + 1]))
     if task.has_delays or not form.known.any():
         return replace(form, x=x)
-    return replace(form, x=x, f=less(form.f, _least_variance(task, K, form.f, innovations[: form.f_lag + 1])))
+    return replace(form, x=x, f=less(form.f, _least_variance(task, K, used, form.f, innovations[: form.f_lag + 1])))
 
 
 def _later_innovations(form: ExplicitForm, K: Array, count: int) -> list[Formula]:
@@ -39,7 +40,7 @@ def _later_innovations(form: ExplicitForm, K: Array, count: int) -> list[Formula
     return innovations
 
 
-def _least_variance(task: Task, K: Array, formula: Formula, innovations: list[Formula]) -> list[Array]:
+def _least_variance(task: Task, K: Array, used: Array, formula: Formula, innovations: list[Formula]) -> list[Array]:
     """Regress the formula's error on the innovations, in terms of the white noises behind both."""
     order, noisy, root = task.form.order, task.noisy(), task.request.root
     loop = task.noisy(0.0).closed(K)
@@ -51,9 +52,10 @@ def _least_variance(task: Task, K: Array, formula: Formula, innovations: list[Fo
 
     floor = np.kron(np.eye(len(innovations)), noisy.D[:, root.shape[1] :])
     seen = np.hstack([np.vstack([white(innovation) for innovation in innovations]), floor])
-    Q, R = np.linalg.qr(seen.T)
+    allowed = np.kron(np.eye(len(innovations)), used)
+    Q, R = np.linalg.qr((allowed @ seen).T)
     error = white(formula)
-    return np.hsplit(np.linalg.solve(R, (error @ Q[: error.shape[1]]).T).T, len(innovations))
+    return np.hsplit(np.linalg.solve(R, (error @ Q[: error.shape[1]]).T).T @ allowed, len(innovations))
 
 
 def _sum(*formulas: Formula) -> Formula:

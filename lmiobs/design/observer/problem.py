@@ -183,7 +183,13 @@ class ObserverProblem:
         proofs = [Lyapunov(P, np.array([block.value for block in Q]), inverse(frame.L)) for Q in self._splits]
         if len(proofs) < len(task.region.parts) + bool(task.request.norm):  # the norm's LMI proves stability
             proofs.insert(0, proofs[-1])
-        return Gain(K, M, frame.L, tuple(proofs) if task.has_delays else ())
+        gain = Gain(K, M, frame.L, tuple(proofs) if task.has_delays else ())
+        if M is None or all(each.id in self._own for each in self.constraints):
+            return gain
+        # An innovation that the added constraints keep out of K must stay out of M too.
+        effects = np.linalg.norm(inverse(frame.L) @ K, axis=0) / np.linalg.norm(frame.whiten, axis=0)
+        is_used = effects > _VIOLATION
+        return gain._replace(K=K * is_used, M=M * is_used, used=np.eye(len(is_used))[is_used])
 
 
 def noise_cost(model: ErrorModel, P: Matrix, W: Matrix, M: Matrix) -> tuple[Matrix, list[Any]]:
