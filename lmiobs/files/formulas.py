@@ -1,52 +1,15 @@
-"""Arithmetic in design files. A formula is parsed into a tree of known operations, and nothing else is evaluated."""
+"""Arithmetic in design files. A formula is parsed into a graph of known operations, and nothing else is evaluated."""
 
-import ast
-import re
-import unicodedata
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from ..errors import InputError, suggest
-from ..limits import MAX_FORMULA_DEPTH, MAX_FORMULA_LENGTH, require_within
-
-_OPERATORS: dict[type, Any] = {
-    ast.Add: np.add,
-    ast.Sub: np.subtract,
-    ast.Mult: np.multiply,
-    ast.Div: np.divide,
-    ast.Pow: np.power,
-    ast.USub: np.negative,
-    ast.UAdd: np.positive,
-}
-_SAME_NAME = (
-    "sin",
-    "cos",
-    "tan",
-    "sinh",
-    "cosh",
-    "tanh",
-    "exp",
-    "log",
-    "log10",
-    "log2",
-    "sqrt",
-    "abs",
-    "sign",
-    "floor",
-    "ceil",
-    "hypot",
-)
-_INVERSES = ("sin", "cos", "tan", "sinh", "cosh", "tanh", "tan2")
-FUNCTIONS: dict[str, Any] = (
-    {name: getattr(np, name) for name in _SAME_NAME}
-    | {prefix + name: getattr(np, f"arc{name}") for name in _INVERSES for prefix in ("a", "arc")}
-    | {"min": np.minimum, "max": np.maximum, "ln": np.log, "radians": np.radians, "degrees": np.degrees}
-)
-CONSTANTS = {"pi": np.pi}
-_NAME = re.compile(r"(?<![\w.])[^\W\d]\w*")
-_Node = Callable[[Mapping[str, Any]], Any]
+from ..expressions.graph import Graph
+from ..expressions.operations import CONSTANTS
+from ..expressions.parsing import Mistake, Syntax
+from ..limits import MAX_FORMULA_LENGTH, require_within
 
 
 class Formula:
@@ -54,54 +17,24 @@ class Formula:
 
     def __init__(self, text: str) -> None:
         require_within(len(text), MAX_FORMULA_LENGTH, "The length of a formula", "Name its parts in [parameters].")
-        self.text, self.names = text, set[str]()
-        self._spellings = {unicodedata.normalize("NFKC", f"_{name}"): name for name in _NAME.findall(text)}
-        plain = " ".join(text.replace("−", "-").split())
-        if stray := re.search(r"[^\w\s.,+\-*/()]", plain):
-            raise self._fault(
-                "has ^, but a power is written **" if stray[0] == "^" else f"has {stray[0]!r}, which is no arithmetic"
-            )
+        self.text, self._graph = text, Graph()
         try:
-            tree = ast.parse(_NAME.sub(r"_\g<0>", plain), mode="eval")  # so that lambda is a name like any other
-        except (SyntaxError, ValueError, RecursionError, MemoryError):
-            raise self._fault("is not arithmetic. Check its brackets, and write each product with *") from None
-        self._root = self._compiled(tree.body, MAX_FORMULA_DEPTH)
+            syntax = Syntax(text)
+            self._expression = syntax.build(self._graph, self._graph.variable)
+        except Mistake as mistake:
+            raise self._fault(str(mistake)) from None
+        self.names = set(syntax.names)
 
     def __call__(self, values: Mapping[str, Any]) -> Any:
         """Its value, for numbers or arrays."""
-        for name in self.names - values.keys() - CONSTANTS.keys():
-            hint = suggest(name, values) if values else "Add it to [parameters]."
-            raise self._fault(f"has the unknown name {name!r}. {hint:.200}".rstrip("."))
+        if unknown := self.names - values.keys() - CONSTANTS.keys():
+            hint = suggest(min(unknown), values) if values else "Add it to [parameters]."
+            raise self._fault(f"has the unknown name {min(unknown)!r}. {hint:.200}".rstrip("."))
         try:
             with np.errstate(all="raise", under="ignore"):
-                return self._root(values)
+                return self._graph.evaluate([self._expression], {**CONSTANTS, **values})[0]
         except FloatingPointError as error:
             raise self._fault(f"has no finite value ({error})") from None
-
-    def _compiled(self, node: ast.expr, depth: int) -> _Node:
-        if not depth:
-            raise self._fault(f"is nested deeper than the limit of {MAX_FORMULA_DEPTH}. Name its parts in [parameters]")
-        match node:
-            case ast.Constant(value=int() | float() as number) if abs(number) < 1e308:
-                return lambda _: float(number)
-            case ast.Name(id=word) if word in self._spellings:
-                self.names.add(name := self._spellings[word])
-                return lambda values: values[name] if name in values else CONSTANTS[name]
-            case ast.BinOp(left, op, right) if type(op) in _OPERATORS:
-                function, operands = _OPERATORS[type(op)], [left, right]
-            case ast.UnaryOp(op, operand) if type(op) in _OPERATORS:
-                function, operands = _OPERATORS[type(op)], [operand]
-            case ast.Call(ast.Name(id=word), operands, []):
-                if (function := FUNCTIONS.get(word[1:])) is None:
-                    raise self._fault(
-                        f"has the unknown function {word[1:]!r}. {suggest(word[1:], FUNCTIONS)}".rstrip(".")
-                    )
-                if len(operands) != function.nin:
-                    raise self._fault(f"gives {word[1:]} {len(operands)} arguments, but it takes {function.nin}")
-            case _:
-                raise self._fault("may hold only numbers, names, + - * / **, brackets and the usual functions")
-        parts = [self._compiled(operand, depth - 1) for operand in operands]
-        return lambda values: function(*(part(values) for part in parts))
 
     def _fault(self, problem: str) -> InputError:
         return InputError(f"The formula {self.text!r:.80} {problem}{'' if problem.endswith('?') else '.'}")

@@ -1,0 +1,1 @@
+"""The one expression graph: parsing, tracing, derivatives, enclosures, and the tape that the core interprets."""
