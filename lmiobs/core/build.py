@@ -95,6 +95,6 @@ def _extra_flags() -> list[str]:
 @cache
 def _digest() -> str:
     digest = hashlib.sha256(repr((FLAGS, VARIANTS, _extra_flags())).encode())
-    for path in sorted(SOURCES.glob("*.[ch]"), key=lambda path: path.name):
+    for path in sorted(SOURCES.rglob("*.[ch]"), key=lambda path: path.as_posix()):
         digest.update(path.read_text(encoding="utf-8").encode())
     return digest.hexdigest()[:12]

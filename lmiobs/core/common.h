@@ -2,7 +2,7 @@
 #ifndef LMI_COMMON_H
 #define LMI_COMMON_H
 
-#include "real.h"
+#include "internal/real.h"
 
 /* A sample's status is a sum of flags, or one negative code: then the sample was refused, and nothing changed. */
 enum {

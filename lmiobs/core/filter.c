@@ -1,6 +1,7 @@
 #include "filter.h"
 
-#include "settling.h"
+#include "internal/growth.h"
+#include "internal/settling.h"
 
 LMI_API void lmi_filter_place(lmi_filter *filter, const lmi_filter_design *design, lmi_memory *memory)
 {
@@ -80,17 +81,20 @@ LMI_API int lmi_filter_take(lmi_filter *filter, const lmi_data *data, int k)
     int fresh = 0, status = take_sample(r, data, k, &now, values, &fresh);
     if (status < 0) return status;
 
-    const lmi_record record = record_for(filter, row_in(data->y, k, model->outputs), fresh);
+    const real *y = row_in(data->y, k, model->outputs);
+    const lmi_record record = record_for(filter, y, fresh);
     correct(r, &record, filter->mean, values, values);
+    const real energy = whiten(r, &record, row_out(data->innovation, k, model->outputs));
+    if (data->log_density) data->log_density[k] = *filter->normaliser - energy / 2;
+    const int spoiled = mend_growth(r, &record, &now, y, values);
     status |= contradiction(r, &record, filter->mean, values);
     copy(filter->mean, values + r->columns.next, r->columns.sources - r->columns.next);
+    if (spoiled || *r->doubt > 0) status |= follow_doubt(r, &record, spoiled, filter->mean);
 
     values += r->columns.quantities;
     status |= read_out(row_out(data->x, k, n), values, filter->offsets, n, ready);
     status |= read_out(row_out(data->f, k, nf), values + n, filter->offsets + n, nf, clock->seen >= design->f_lag);
     if (cov) scale(cov, ready ? 1 : not_a_number(), filter->cov, n * n);
-    const real energy = whiten(r, &record, row_out(data->innovation, k, model->outputs));
-    if (data->log_density) data->log_density[k] = *filter->normaliser - energy / 2;
 
     copy(r->cell.last, row_in(data->p, k, model->grid.parameters), model->grid.parameters);
     clock->input = wrapped(clock->input + 1, model->history);

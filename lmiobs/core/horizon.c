@@ -1,7 +1,7 @@
 #include "horizon.h"
 
-#include "relaxation.h"
-#include "sliding.h"
+#include "internal/relaxation.h"
+#include "internal/sliding.h"
 
 PRIVATE void place_set(lmi_set *set, const lmi_horizon_design *design, lmi_memory *memory)
 {
@@ -74,6 +74,23 @@ LMI_API void lmi_horizon_start(lmi_horizon *w)
     for (int i = 0; i < w->bounds; i++) w->column_of[i] = -1;
 }
 
+/* Mend the newest sample, whose z has this `mean`, if its prediction swamped a reading. Later windows take it up
+ * again from its drive and its responses, so those are mended too. Returns whether the sample is spoiled.
+ */
+INLINE int mend_newest(lmi_horizon *w, const lmi_record *record, const real *mean, const real *y)
+{
+    lmi_recursion *r = &w->recursion;
+    const int last = w->counts->open.count - 1, at = w->counts->done.time * r->columns.width;
+    const moment now = {w->counts->done.seen, w->counts->done.input, mean};
+    if (!swamps_reading(r, record, y)) return record_is_spoiled(r, record);
+    if (is_carried(w)) return 1;
+    correct_apart(r, record, &now, y, values_of(w, last), w->drives + at);
+    copy(w->bases + at, w->drives + at, r->columns.width);
+    keep_responses(w, record, slot_of(w, last), 1);
+    /* Bounds and lags reach back into the gap, where the window's vector still cancels. */
+    return !starts_afresh(r, record) || w->design->each || w->design->lag || w->design->f_lag;
+}
+
 LMI_API int lmi_horizon_open(lmi_horizon *w, const lmi_data *data, int k)
 {
     const lmi_recursion *r = &w->recursion;
@@ -83,11 +100,10 @@ LMI_API int lmi_horizon_open(lmi_horizon *w, const lmi_data *data, int k)
     const lmi_record last = record_of(w, count - 1);
     real *values = values_of(w, count - 1);
     const real *mean = is_carried(w) ? carry(w, &last) : filter_window(w, count - 1, 0);
-    if (!is_carried(w)) {
-        correct(r, &last, mean, w->drives + time * r->columns.width, values);
-        sweep(w, 0, w->counts->open.shared, w->problem.free, 0);
-    }
+    if (!is_carried(w)) correct(r, &last, mean, w->drives + time * r->columns.width, values);
     whiten(r, &last, row_out(data->innovation, k, r->model->outputs));
+    w->counts->spoiled = mend_newest(w, &last, mean, row_in(data->y, k, r->model->outputs));
+    if (!is_carried(w)) sweep(w, 0, w->counts->open.shared, w->problem.free, 0);
     w->counts->flags = status | contradiction(r, &last, mean, values);
     return w->counts->flags;
 }
@@ -149,6 +165,10 @@ LMI_API int lmi_horizon_commit(lmi_horizon *w, const lmi_data *data, int k, int 
     counts->kept = least(counts->active, w->design->capacity - 1);
     for (int i = 0; i < counts->kept; i++) move_row(&w->kept, i, &w->active, i);
     copy(w->arrivals + counts->open.time * r->size, solution + arrival_in(w), r->size);
+    if (counts->spoiled || *r->doubt > 0) {
+        const lmi_record last = record_of(w, counts->open.count - 1);
+        status |= follow_doubt(r, &last, counts->spoiled, solution + arrival_in(w));
+    }
     copy(r->cell.last, row_in(data->p, k, parameters), parameters);
     counts->carries = counts->open.shared && can_carry(w->design);
     if (counts->carries) copy(w->carried, w->problem.free, w->length);

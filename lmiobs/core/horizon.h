@@ -50,6 +50,7 @@ typedef struct {
     int iterations;
     int clash; /* the bound that could not be met */
     int flags;
+    int spoiled; /* rounding has spoiled the newest sample, after a gap */
 } lmi_horizon_counts;
 
 /* The open window's bounds, an entry for each. A Huber row has minus its variance for softness. */

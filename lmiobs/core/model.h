@@ -101,6 +101,7 @@ typedef struct {
 typedef struct {
     int first, algebraic, any_exact; /* as in its stage */
     int doubtful;          /* a noise-free constraint was used whose loadings may be rounding errors that have grown */
+    int grown;             /* a deviation of z has grown so large that smaller ones are rounded away beside it */
     int gains, rest, lost; /* rows in use */
 } lmi_record_counts;
 
@@ -136,6 +137,7 @@ typedef struct {
     real *sizes;               /* how large each column has been, beside which what is left of it may be rounding */
     real *loaded;              /* those sizes before any source was used up */
     real *errors;              /* what each gain corrected */
+    real *doubt;               /* how far rounding may have put z off after a gap, and then in which direction */
     real *vector, *row, *work; /* scratch */
     int *order;
 } lmi_recursion;

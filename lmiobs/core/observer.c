@@ -1,6 +1,6 @@
 #include "observer.h"
 
-#include "schedule.h"
+#include "internal/schedule.h"
 
 LMI_API void lmi_observer_place(lmi_observer *observer, const lmi_observer_design *design, lmi_memory *memory)
 {

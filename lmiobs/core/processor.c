@@ -1,5 +1,5 @@
 /* Tells Python which build of the core this processor can run. No export holds it. */
-#include "real.h"
+#include "internal/real.h"
 
 #if defined(__x86_64__)
 #include <cpuid.h>

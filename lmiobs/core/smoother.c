@@ -1,6 +1,6 @@
 #include "smoother.h"
 
-#include "backward.h"
+#include "internal/backward.h"
 
 LMI_API void lmi_smoother_place(lmi_smoother *smoother, const lmi_smoother_design *design, lmi_memory *memory)
 {
@@ -33,10 +33,12 @@ LMI_API int lmi_smoother_run(lmi_smoother *smoother, const lmi_data *data, int f
         if (k && k == clock->start) r->stage.counts->own = LMI_ALL_PARTS; /* the stage may be a later block's */
         data->status[k] = take_sample(r, data, k, &now, values, &fresh);
         if (data->status[k] < 0) return k;
-        make_record(r, &before, &record, row_in(data->y, k, model->outputs));
+        const real *y = row_in(data->y, k, model->outputs);
+        make_record(r, &before, &record, y);
         correct(r, &record, smoother->mean, values, values);
-        data->status[k] |= contradiction(r, &record, smoother->mean, values);
         whiten(r, &record, row_out(data->innovation, k, model->outputs));
+        if (mend_growth(r, &record, &now, y, values)) data->status[k] |= LMI_NOT_CONVERGED;
+        data->status[k] |= contradiction(r, &record, smoother->mean, values);
         copy(smoother->mean, values + r->columns.next, r->size);
         copy(r->cell.last, row_in(data->p, k, model->grid.parameters), model->grid.parameters);
         clock->input = wrapped(clock->input + 1, model->history);
@@ -82,7 +84,10 @@ LMI_API void lmi_smoother_return(lmi_smoother *smoother, const lmi_data *data, i
         const lmi_record record = record_in(r, k - smoother->clock->start + 1);
         real *values = row_out(smoother->values, k - smoother->clock->start, r->columns.width);
         real *cov = row_out(data->cov, k, n * n);
+        const real filtered = largest(values + quantities, n);
         pull_back(r, &record, smoother->sources, values, r->columns.width);
+        /* Inside a gap, what later samples add may cancel a prediction that had grown. */
+        if (filtered > SWAMPING * (1 + largest(values + quantities, n))) data->status[k] |= LMI_NOT_CONVERGED;
         copy(smoother->sources, values + r->columns.sources, r->size);
         pull_back_root(smoother, &record, cov);
         move_probe(r, &record, k, smoother->probe);

@@ -1,5 +1,6 @@
 """Fills the templates of a C export."""
 
+import math
 import re
 from importlib.metadata import version
 from importlib.resources import files
@@ -12,11 +13,13 @@ from ...core.build import SOURCES
 from ...errors import InputError
 from ...runtime.compiled import CompiledEstimator
 from ...runtime.estimator import Estimator
+from .names import with_private_names
 from .rounding import check_float
 from .tables import Tables
 
 PRECISIONS = ("double", "float")
 _TITLES = {"observer": "A fixed-gain observer", "kalman": "A Kalman filter", "predictor": "A one-step predictor"}
+_OPTIONAL = re.compile(r"(?ms)^#if \$(?P<flag>\w+)\n(?P<lines>.*?)^#endif /\* \$(?P=flag) \*/\n")
 _WORTH_PADDING = 8  # states; below this, zeros that fill registers would be much of the work and of the memory
 
 
@@ -32,24 +35,25 @@ def c_files(estimator: Estimator, path: Path, precision: str, example: bool = Fa
     capped = {"max_iterations": f"{name.upper()}_MAX_ITERATIONS"} if own.kind == "horizon" else {}
     tables = Tables(core(precision)).constant(f"lmi_{own.kind}_design", "design", {**fields, **capped})
     program = Program(own.kind, fields, own.signals, own.results, precision)
-    targets = {path: "estimator.c.in", header: "estimator.h.in"}
     main = path.with_name(f"{path.stem}_main.c")
-    targets |= {main: "main.c.in", path.with_name("Makefile"): "Makefile.in"} if example else {}
-    values = _signals(estimator, name) | {
-        **{"name": name, "NAME": name.upper(), "header": header.name, "source": path.name, "main": main.name},
-        **{"real": precision, "is_float": precision == "float", "digits": 9 if precision == "float" else 17},
-        **{"title": _TITLES.get(estimator.kind, "A moving-horizon estimator"), "version": version("lmiobs")},
-        **{"lag": estimator.lag, "f_lag": estimator.f_lag, "reals": program.reals, "ints": program.ints},
-        **{"has_iterations": bool(capped), "max_iterations": fields.get("max_iterations")},
-        **{"has_covariance": program.kind == "filter", "engine": f"lmi_{program.kind}"},
-        "bytes": f"{-(-(program.reals * (size := program.core.dtype.itemsize) + 4 * program.ints) // size) * size:,}",
-        "library": "no library" if program.kind == "observer" else "no library but -lm",
-        "tables": tables,
-        "core": _with_headers(f"{program.kind}.c", set()),
+    values: dict[str, Any] = {
+        "name": name,
+        "NAME": name.upper(),
+        "header": header.name,
+        "source": path.name,
+        "main": main.name,
     }
+    values |= {"tables": tables} | _estimator(estimator, program) | _signals(estimator, program, name)
     if precision == "float":
         check_float(estimator, program)
-    return {target: _filled(template, values).encode() for target, template in targets.items()}
+
+    declarations = _filled("estimator.h.in", values)
+    source = with_private_names(_filled("estimator.c.in", values), declarations, f"lmi_{name}_")
+    texts = {path: source, header: declarations}
+    if example:
+        texts[main] = _filled("main.c.in", values)
+        texts[path.with_name("Makefile")] = _filled("Makefile.in", values)
+    return {target: text.encode() for target, text in texts.items()}
 
 
 def _exportable(estimator: Estimator) -> CompiledEstimator:
@@ -65,44 +69,78 @@ def _exportable(estimator: Estimator) -> CompiledEstimator:
     return estimator
 
 
-def _signals(estimator: CompiledEstimator, name: str) -> dict[str, Any]:
+def _estimator(estimator: CompiledEstimator, program: Program) -> dict[str, Any]:
+    """What the templates say of the estimator, its code and its memory."""
+    is_float, size = program.precision == "float", program.core.dtype.itemsize
+    state_bytes = size * (program.reals + math.ceil(4 * program.ints / size))  # the struct ends on a whole number
+    return {
+        "title": _TITLES.get(estimator.kind, "A moving-horizon estimator"),
+        "version": version("lmiobs"),
+        "library": "needs no math library" if program.kind == "observer" else "needs the math library, -lm",
+        "real": program.precision,
+        "is_float": is_float,
+        "digits": 9 if is_float else 17,
+        "lag": estimator.lag,
+        "f_lag": estimator.f_lag,
+        "reals": program.reals,
+        "ints": program.ints,
+        "bytes": f"{state_bytes:,}",
+        "has_iterations": program.kind == "horizon",
+        "max_iterations": program.fields.get("max_iterations"),
+        "has_covariance": program.kind == "filter",
+        "engine": f"lmi_{program.kind}",
+        "core": _with_headers(SOURCES / f"{program.kind}.c", set()),
+    }
+
+
+def _signals(estimator: CompiledEstimator, program: Program, name: str) -> dict[str, Any]:
     """What the templates say of a step's arguments."""
     system, parameters = estimator.system, tuple(estimator.family.parameters) if estimator.family else ()
     given = {"y": system.outputs, "u": system.inputs} | ({"p": parameters} if parameters else {})
     named, timed = given | {"x": system.states, "f": system.unknowns}, system.dt == 0
-    arguments, call, columns = [f"{name}_state *state"], ["&state"], 0
+    arguments, call, columns = [f"{name}_state *state"], ["&state"], list[str]()
+    data = {letter: letter for letter in named}
     for letter, names in given.items():
         arguments.append(f"const {name}_real *{letter}")
-        call.append(f"in + {columns}")
-        columns += len(names)
-    arguments += [f"{name}_real h"] * timed + [f"{name}_real *x", f"{name}_real *f"]
-    call += [f"in[{columns}]"] * timed + ["out", f"out + {len(system.states)}"]
+        call.append(f"in + {len(columns)}")
+        columns += names
+    if timed:
+        arguments.append(f"{name}_real h")
+        call.append(f"in[{len(columns)}]")
+        columns.append("h")
+        data["h"] = "&h"
+    arguments += [f"{name}_real *x", f"{name}_real *f"]
+    call += ["out", f"out + {len(system.states)}"]
     lines = [f' *   {letter}[{i}]  "{_comment(each)}"' for letter in named for i, each in enumerate(named[letter])]
     return {
         **{kind: len(getattr(system, kind)) for kind in ("inputs", "outputs", "states", "unknowns")},
-        **{"parameters": len(parameters), "signals": "\n".join(lines), "columns": columns + timed},
-        **{"arguments": ", ".join(arguments), "call": ", ".join(call)},
+        "parameters": len(parameters),
+        "signals": "\n".join(lines),
+        "columns": len(columns),
+        "arguments": ", ".join(arguments),
+        "call": ", ".join(call),
         "when": "at each sample, with the seconds h since the last" if timed else f"every {system.dt:.15g} s",
-        "data": ", ".join([f".{letter} = {letter}" for letter in named] + [".h = &h"] * timed),
-        "columns_in": _comment(", ".join([each for names in given.values() for each in names] + ["h"] * timed)),
+        "data": Tables(program.core).initialiser("lmi_data", data, depth=2),
+        "columns_in": _comment(", ".join(columns)),
         "columns_out": _comment(", ".join([*system.states, *system.unknowns, "status"])),
     }
 
 
-def _with_headers(source: str, seen: set[str]) -> str:
+def _with_headers(source: Path, seen: set[Path]) -> str:
     """One of the core's files, with each of the core's headers in the place where it is first included."""
+    source = source.resolve()
+    if source in seen:
+        return ""
     seen.add(source)
-    text = (SOURCES / source).read_text(encoding="utf-8")
-    text = re.sub(
-        r'(?m)^#include "(.+)"\n', lambda found: "" if found[1] in seen else _with_headers(found[1], seen), text
-    )
-    return f"/* ---- {source} ---- */\n{text}"
+    text = source.read_text(encoding="utf-8")
+    text = re.sub(r'(?m)^#include "(.+)"\n', lambda found: _with_headers(source.parent / found[1], seen), text)
+    return f"/* ---- {source.name} ---- */\n{text}"
 
 
 def _filled(template: str, values: dict[str, Any]) -> str:
     """A template's text. The lines from `#if $flag` to `#endif /* $flag */` are kept only if that flag is set."""
     text = (files(__package__) / "templates" / template).read_text(encoding="utf-8")
-    text = re.sub(r"(?ms)^#if \$(\w+)\n(.*?)^#endif /\* \$\1 \*/\n", lambda part: part[2] * values[part[1]], text)
+    text = _OPTIONAL.sub(lambda part: part["lines"] if values[part["flag"]] else "", text)
     return Template(text).substitute(values)
 
 

@@ -17,23 +17,28 @@ class Tables:
 
     def constant(self, kind: str, name: str, fields: Fields) -> str:
         """The definition of `name`, a struct of that `kind`. A field given as text is written as it is."""
-        initialiser = self._struct(self._build.ffi.typeof(kind), fields, "table", 1)
+        initialiser = self.initialiser(kind, fields, depth=1)
         return "".join(self._arrays) + f"\nstatic const {kind} {name} = {initialiser};\n"
 
+    def initialiser(self, kind: str, fields: Fields, depth: int) -> str:
+        """The braces that give a struct of that `kind` its `fields`, with this `depth` of indentation."""
+        return self._struct(self._build.ffi.typeof(kind), fields, "table", depth)
+
     def _struct(self, kind: Any, fields: Fields, path: str, depth: int) -> str:
-        values = {
-            name: self._value(field.type, fields[name], f"{path}_{name}", depth)
-            for name, field in kind.fields
-            if fields.get(name) is not None
-        }
-        lines = [f"{'    ' * depth}.{name} = {value},\n" for name, value in values.items() if value != "0"]
-        return "{\n" + "".join(lines) + "    " * (depth - 1) + "}" if lines else "0"
+        # Every field is written, in order: C++ before C++20 cannot name them, and warns of those left out.
+        lines = []
+        for name, field in kind.fields:
+            value = self._value(field.type, fields.get(name), f"{path}_{name}", depth)
+            lines.append(f"{'    ' * depth}/* {name} */ {value},\n")
+        return "{\n" + "".join(lines) + "    " * (depth - 1) + "}"
 
     def _value(self, kind: Any, value: Any, path: str, depth: int) -> str:
         if isinstance(value, str):
             return value
         if kind.kind == "struct":
-            return self._struct(kind, value, path, depth + 1)
+            return self._struct(kind, value or {}, path, depth + 1)
+        if value is None:
+            return "0"
         if kind.kind == "primitive":
             return self._literals(np.array([value]), kind.cname)[0]
         array = np.atleast_2d(value if np.size(value) else [0])  # C has no empty arrays

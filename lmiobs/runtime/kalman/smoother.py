@@ -31,11 +31,12 @@ def smooth_log(equations: Equations, prior: Prior, y: Numbers, u: Numbers, **giv
     samples = read_samples(model, state, y, u, **given)
     rows = _smoothed(model, state, samples)
     warn_if_implausible(system, rows["innovation"], 0, prior.assumed, True)
-    for sample in np.flatnonzero(rows["status"] & Status.NOT_CONVERGED)[:1]:
+    if rows["spoiled"].size:
         rows["status"] |= Status.NOT_CONVERGED
         warn(
-            f"At sample {sample}, rounding errors may have passed for information in an equation that has no noise, "
-            "so the whole trajectory is flagged NOT_CONVERGED. Give the plant a little noise."
+            f"At sample {rows['spoiled'][0]}, rounding errors may have passed for information, so the whole trajectory "
+            "is flagged NOT_CONVERGED. If an unstable plant grew over a gap there, smooth the log before the gap and "
+            "the log after it apart. If an equation has no noise, give it a little."
         )
     estimate = Estimate(system, rows["x"], rows["f"], rows["cov"], rows["status"].astype(np.int64))
     estimate.index = index_of(y)
@@ -75,7 +76,8 @@ def _smoothed(model: Model, state: Online, samples: Samples) -> dict[str, Any]:
     for start in range(0, count, block):
         cuts[start] = model.pack(state, mean, stop - clock.start)
         stop = filter_block(start, cuts[start])
+    spoiled = np.flatnonzero(data.results["status"] & Status.NOT_CONVERGED)  # the way back flags only single samples
     state.call("turn")
     for start, known in reversed(cuts.items()):
         state.call("return", data.c, start, stop if start == clock.start else filter_block(start, known))
-    return data.results
+    return data.results | {"spoiled": spoiled}

@@ -99,9 +99,9 @@ class MovingHorizonEstimator(RecursiveEstimator):
     def get_state(self) -> dict[str, Any]:
         return super().get_state() | {"models": Window(self._model, self._state).models()}
 
-    def set_state(self, state: Mapping[str, Any]) -> None:
+    def _resumed(self, state: Mapping[str, Any]) -> Online:
         whole = {"carried": [], **state} if isinstance(state, Mapping) else state  # format version 1 has none
-        self._state = self._unpack(self._arrays_of(whole), state.get("models"))
+        return self._unpack(self._arrays_of(whole), state.get("models"))
 
     def _estimate(self, state: Online, status: Status) -> HorizonEstimate:
         x, f, report, _ = state.results.values()

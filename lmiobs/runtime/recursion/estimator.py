@@ -128,6 +128,26 @@ class RecursiveEstimator(CompiledEstimator):
         """
         return self._run(y, u, p=p, t=t, changes=changes, systems=systems, noises=noises)
 
+    def get_state(self) -> dict[str, Any]:
+        doubt = self._doubt(self._state)
+        return super().get_state() | ({"doubt": doubt.tolist()} if doubt.any() else {})
+
+    def set_state(self, state: Mapping[str, Any]) -> None:
+        online = self._resumed(state)
+        try:
+            self._doubt(online)[:] = np.asarray_chkfinite(state.get("doubt", 0), float)
+        except (TypeError, ValueError, OverflowError):
+            raise InputError(DAMAGED) from None
+        self._state = online
+
+    def _resumed(self, state: Mapping[str, Any]) -> Online:
+        """The online state that `get_state` gave as `state`, but for its doubt."""
+        return self._unpack(self._arrays_of(state))
+
+    def _doubt(self, state: Online) -> Array:
+        """The core's account of what rounding may have done to the estimate. It is zero except after a long gap."""
+        return state.view(state.c.recursion.doubt, 1 + self._model.layout.size)
+
     _checked_from: float = 1  # steps before this sample take the general path, where the prior is checked
 
     @abstractmethod

@@ -5,12 +5,29 @@
 #include "carrying.h"
 #include "settling.h"
 
+/* Keep how the new sample's columns answer to each entry of z. To `sweep` is to take for zero what has cancelled. */
+PRIVATE void keep_responses(lmi_horizon *w, const lmi_record *record, int slot, int sweep)
+{
+    lmi_recursion *r = &w->recursion;
+    const int width = r->columns.width;
+    clear(r->row, r->size);
+    for (int j = 0; j < r->size; j++) {
+        real *response = w->responses + (slot * r->size + j) * width;
+        copy(response, r->stage.transition + j * width, width);
+        r->row[j] = 1;
+        add_copies(r, r->row, response);
+        r->row[j] = 0;
+        if (sweep) use_gains_and_sweep(r, record, response);
+        else use_gains(r, record, response);
+    }
+}
+
 /* Keep what later windows need of the new sample's stage. */
 PRIVATE void keep_stage(lmi_horizon *w, const lmi_record *before, const lmi_record *record, int slot)
 {
     lmi_recursion *r = &w->recursion;
     const lmi_horizon_design *design = w->design;
-    const int bounded = design->each + design->earlier, noises = r->model->noises, width = r->columns.width;
+    const int bounded = design->each + design->earlier, noises = r->model->noises;
     measure(r, before);
     for (int i = 0; i < bounded; i++) {
         const int column = r->columns.quantities + i;
@@ -20,15 +37,7 @@ PRIVATE void keep_stage(lmi_horizon *w, const lmi_record *before, const lmi_reco
     }
     for (int i = 0; i < design->robust; i++)
         w->variances[slot * design->robust + i] = r->stage.covariance[(noises - design->robust + i) * (noises + 1)];
-    clear(r->row, r->size);
-    for (int j = 0; j < r->size; j++) {
-        real *response = w->responses + (slot * r->size + j) * width;
-        copy(response, r->stage.transition + j * width, width);
-        r->row[j] = 1;
-        add_copies(r, r->row, response);
-        r->row[j] = 0;
-        use_gains(r, record, response);
-    }
+    keep_responses(w, record, slot, 0);
 }
 
 /* Add a record for the new sample, dropping the oldest if the window is full. */

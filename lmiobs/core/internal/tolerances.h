@@ -21,6 +21,14 @@
 #define CONTRADICTION BY_PRECISION(1e-6, 1e-2F) /* the relative residual at which a noise-free equation is broken */
 #define CONTRADICTION_FLOOR BY_PRECISION(1e-12, 1e-5F)
 
+/* Growth over a gap. */
+#define SWAMPING BY_PRECISION(1e9, 1e4F)    /* a prediction this many times its reading leaves too few of its digits */
+#define GROWN BY_PRECISION(1e11, 1e5F)      /* the same for a deviation, beside the noise and beside the prior */
+#define UNINFORMED BY_PRECISION(1e7, 1e3F)  /* a prediction with this deviation has no weight beside a reading */
+#define LONG_STEP BY_PRECISION(1e5, 1e2F)   /* growth within one step, whose square its covariance must hold */
+#define SWEPT (16 * EPSILON)                /* what is left of a prediction that a gain has removed */
+#define FORGOTTEN BY_PRECISION(1e-5, 1e-3F) /* the doubt, in deviations, at which estimates are trusted again */
+
 /* When a covariance has stopped moving. */
 #define SETTLED BY_PRECISION(1e-14, 1e-7F)       /* its relative change, for each like sample so far, */
 #define SETTLED_STREAK BY_PRECISION(1000, 10)    /* up to this many, to get above the rounding of a hard plant */

@@ -2,10 +2,11 @@
 #ifndef LMI_SAMPLES_H
 #define LMI_SAMPLES_H
 
-#include "common.h"
+#include "../common.h"
 #include "vectors.h"
 
-#define MANY_SAMPLES 0x40000000 /* counters stop here, so that they never overflow */
+/* Counters stop at half of the range of an int, so that they never overflow: at 2^30, or at 2^14 if it has 16 bits. */
+#define MANY_SAMPLES (LARGEST_INT / 2 + 1)
 
 /* `count`, rounded up to a `padding` that is a power of two. */
 INLINE int padded(int count, int padding) { return (count + padding - 1) & -padding; }

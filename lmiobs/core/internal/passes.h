@@ -2,8 +2,8 @@
 #ifndef LMI_PASSES_H
 #define LMI_PASSES_H
 
+#include "../horizon.h"
 #include "backward.h"
-#include "horizon.h"
 
 /* The slot of the record of the open window's `sample`; -1 gives what was known before the window. */
 INLINE int slot_of(const lmi_horizon *w, int sample) { return wrapped(w->counts->open.head + 1 + sample, w->slots); }

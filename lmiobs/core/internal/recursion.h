@@ -37,17 +37,43 @@ PRIVATE void measure(lmi_recursion *r, const lmi_record *before)
     column_sizes(r, r->row, &white, r->sizes);
 }
 
+/* What is left of `before` once it has become `after`: zero, if that is only rounding errors or is not finite. */
+INLINE real swept(real before, real after) { return magnitude(after) > SWEPT * magnitude(before) ? after : 0; }
+
+/* Over a long step, the one state of an unstable plant gets a vast loading from what it was, and another from its
+ * noise. Their rows are parallel, and a reading would leave the rounding errors of their difference. So rotate them
+ * into one.
+ */
+PRIVATE void merge_parallel(const lmi_recursion *r, pool *white)
+{
+    const int next = r->columns.next;
+    real *merged = row_of(white, 0);
+    for (int i = 1; i < white->count; i++) {
+        real *row = row_of(white, i);
+        if (magnitude(row[next]) <= LONG_STEP) continue;
+        const real length = square_root(square(merged[next]) + square(row[next]));
+        const real cosine = merged[next] / length, sine = row[next] / length;
+        for (int column = r->stage.counts->first; column < r->columns.width; column++) {
+            const real own = cosine * row[column], taken = sine * merged[column];
+            merged[column] = cosine * merged[column] + sine * row[column];
+            row[column] = swept(own, own - taken);
+        }
+    }
+}
+
 /* Fill the pools from what was known `before`, for a sample with the outputs that y has. */
 PRIVATE pools load(lmi_recursion *r, const lmi_record *before, lmi_record *record, const real *y)
 {
     const lmi_stage *stage = &r->stage;
     const int width = r->columns.width, first = stage->counts->first, count = width - first, n = r->model->states;
     pools sources = {{record->rest, 0, width}, {r->free, 0, width}};
-    const int any_vast =
-        any_above(before->factor + r->columns.next, width, r->size, r->columns.sources - r->columns.next, VAST);
+    const int any_large =
+        any_above(before->factor + r->columns.next, width, r->size, r->columns.sources - r->columns.next, GROWN);
+    real widest = 0; /* of the white sources, if any is large */
     for (int i = 0; i < r->size; i++) {
-        const real *F = before->factor + i * width + r->columns.next;
-        const int is_vast = any_vast && largest(F, r->size) > VAST;
+        const real *F = before->factor + i * width + r->columns.next, deviation = any_large ? largest(F, r->size) : 0;
+        const int is_vast = deviation > VAST;
+        if (!before->is_free[i]) widest = larger(widest, deviation);
         pool *home = before->is_free[i] || is_vast ? &sources.free : &sources.white;
         real *row = row_of(home, home->count++);
         int j = r->stacked - n;
@@ -55,15 +81,17 @@ PRIVATE pools load(lmi_recursion *r, const lmi_record *before, lmi_record *recor
         combine(row + first, 0, F + j, stage->transition + j * width + first, width, r->stacked - j, count);
         if (r->size > n) add_delayed(r, F, row);
         if (r->model->smoothing) row[r->columns.sources + i] = 1;
-        if (is_vast) scale(row + first, 1 / largest(F, r->size), row + first, count);
+        if (is_vast) scale(row + first, 1 / deviation, row + first, count);
     }
     for (int i = 0; i < stage->counts->white; i++)
         copy(row_of(&sources.white, sources.white.count++) + first, stage->white + i * width + first, count);
     for (int i = 0; i < r->model->unknowns + stage->counts->open; i++)
         copy(row_of(&sources.free, sources.free.count++) + first, stage->free + i * width + first, count);
+    if (r->size == 1 && r->model->flow.terms) merge_parallel(r, &sources.white);
 
-    const lmi_record_counts counts = {first, stage->counts->algebraic, stage->counts->any_exact, 0, 0, 0, 0};
+    const lmi_record_counts counts = {first, stage->counts->algebraic, stage->counts->any_exact, 0, 0, 0, 0, 0};
     *record->counts = counts;
+    record->counts->grown = widest > GROWN && widest > GROWN * largest(r->model->prior_factor, n * n);
     for (int column = first; column < r->columns.outputs; column++) record->spreads[column] = PENDING;
     for (int i = 0; i < r->model->outputs; i++) {
         record->seen[i] = !is_nan(y[i]);

@@ -21,13 +21,19 @@ INLINE void use_gains(const lmi_recursion *r, const lmi_record *record, real *va
     combine(values + start, values + start, errors, record->gains + start, width, gains, width - start);
 }
 
+/* values = drive + transition' mean, in the columns from `first` on. A null `drive` stands for zero. */
+INLINE void predict_columns(const lmi_recursion *r, int first, const real *mean, const real *drive, real *values)
+{
+    const int n = r->model->states, width = r->columns.width, now = r->stacked - n;
+    combine(values + first, drive ? drive + first : drive, mean + now, r->stage.transition + now * width + first, width,
+            n, width - first);
+    if (r->size > n) add_delayed(r, mean, values);
+}
+
 /* The mean of each column: values = drive + transition' mean + gains' errors. */
 INLINE void correct(const lmi_recursion *r, const lmi_record *record, const real *mean, const real *drive, real *values)
 {
-    const int n = r->model->states, first = record->counts->first, width = r->columns.width, now = r->stacked - n;
-    combine(values + first, drive + first, mean + now, r->stage.transition + now * width + first, width, n,
-            width - first);
-    if (r->size > n) add_delayed(r, mean, values);
+    predict_columns(r, record->counts->first, mean, drive, values);
     use_gains(r, record, values);
 }
 

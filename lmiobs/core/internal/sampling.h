@@ -6,8 +6,8 @@
 #ifndef LMI_SAMPLING_H
 #define LMI_SAMPLING_H
 
+#include "../model.h"
 #include "dense.h"
-#include "model.h"
 
 /* target = weight source + source Phi', for `count` rows of n numbers. */
 PRIVATE void times_phi(real *target, real weight, const real *source, int count, const real *phi, int n)

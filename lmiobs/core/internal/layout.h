@@ -83,6 +83,7 @@ PRIVATE void place_recursion(lmi_recursion *r, const lmi_model *model, lmi_memor
     r->sizes = take_reals(memory, padding, 1, r->columns.width);
     r->loaded = take_reals(memory, padding, 1, r->columns.width);
     r->errors = take_reals(memory, padding, 1, constraints + r->size);
+    r->doubt = take_reals(memory, padding, 1, 1 + r->size);
     r->vector = take_reals(memory, padding, 1, most(most(r->rows.width, model->flow.terms), 2 * r->size + noises));
     r->row = take_reals(memory, padding, 1, most(2 * (n + model->most_algebraic), r->size));
     r->work = take_reals(memory, padding, 1, work);

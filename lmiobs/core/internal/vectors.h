@@ -37,7 +37,7 @@ INLINE void put(real *at, pack value) { *(pack *)at = value; }
 INLINE pack where_above(pack left, pack right, pack yes, pack no)
 {
 #if LANES > 1
-    const __typeof__(left > right) mask = left > right;
+    __typeof__(left > right) mask = left > right;
     return (pack)((mask & (__typeof__(mask))yes) | (~mask & (__typeof__(mask))no));
 #else
     return left > right ? yes : no;

@@ -12,6 +12,12 @@ typedef float real;
 #else
 typedef double real;
 #define BY_PRECISION(in_double, in_float) in_double
+#if defined(__DBL_MANT_DIG__) && __DBL_MANT_DIG__ < 53
+#error "A double has only 32 bits here. Export the estimator with precision float."
+#endif
+/* The same for any compiler, and for -fsingle-precision-constant: the array's size is then negative, which is an error.
+ */
+typedef char double_is_too_short_so_export_as_float[sizeof(double) >= 8 && sizeof 0.1 >= 8 ? 1 : -1];
 #endif
 
 #ifdef __GNUC__
@@ -32,6 +38,7 @@ typedef double real;
 #endif
 
 #define LARGEST BY_PRECISION(1.7976931348623157e308, 3.40282347e38F)
+#define LARGEST_INT ((int)(~0U >> 1))
 
 INLINE real magnitude(real x)
 {
@@ -57,5 +64,21 @@ PRIVATE real not_a_number(void)
     volatile real zero = 0;
     return zero / zero;
 }
+
+/* Clang has no macro that tells of -fno-honor-nans or -fno-honor-infinities. But with either, it knows the result of
+ * a test below without knowing x. The call then stays in the program, and is an error.
+ */
+#if defined(__clang__) && __clang_major__ >= 14
+extern void lmi_flags_are_unsafe(void)
+    __attribute__((error("Compile this file without -fno-honor-nans and -fno-honor-infinities.")));
+PRIVATE void require_nan_and_infinity(void)
+{
+    volatile real unknown = 0;
+    const real x = unknown;
+    if (__builtin_constant_p(x != x) || __builtin_constant_p(x == (real)__builtin_inf())) lmi_flags_are_unsafe();
+}
+#else
+PRIVATE void require_nan_and_infinity(void) {}
+#endif
 
 #endif

@@ -2,8 +2,8 @@
 #ifndef LMI_STAGE_H
 #define LMI_STAGE_H
 
+#include "../model.h"
 #include "dense.h"
-#include "model.h"
 
 INLINE real *plant_row(const lmi_recursion *r, int i) { return r->stage.plant + i * r->rows.width; }
 

@@ -6,15 +6,7 @@
 #ifndef LMI_BACKWARD_H
 #define LMI_BACKWARD_H
 
-#include "means.h"
-
-/* Weights from 0.5 to 1.5, with no pattern that a plant could share. */
-PRIVATE real arbitrary(int i)
-{
-    unsigned long bits = (unsigned long)i + 1;
-    for (int round = 0; round < 3; round++) bits = ((bits ^ bits >> 15) * 0x2C1B3C6DUL + 0x9E3779B9UL) & 0xFFFFFFFFUL;
-    return (real)0.5 + (real)(bits >> 8) / 0x1000000;
-}
+#include "growth.h"
 
 /* Make the record of a sample with the outputs that y has. */
 PRIVATE void make_record(lmi_recursion *r, const lmi_record *before, lmi_record *record, const real *y)

@@ -73,6 +73,18 @@ INLINE void known_terms(const lmi_recursion *r, int input, real *equations)
                 plant_row(r, r->rows.inputs + i * inputs + j), width);
 }
 
+INLINE real scaled_reading(const lmi_model *model, const real *y, int output)
+{
+    return (y[output] - model->y_op[output]) * model->equation_scales[model->equations + output];
+}
+
+/* Take the outputs that y has from their columns of a `drive`. */
+INLINE void subtract_readings(const lmi_recursion *r, const real *y, real *drive)
+{
+    for (int j = 0; j < r->model->outputs; j++)
+        if (!is_nan(y[j])) drive[r->columns.outputs + j] -= scaled_reading(r->model, y, j);
+}
+
 /* Replace each curve's value by its tangent at the predicted argument: c = c(q0) + slope (q - q0). */
 PRIVATE void linearise(lmi_recursion *r, const moment *now)
 {
@@ -148,9 +160,7 @@ INLINE int take_sample(lmi_recursion *r, const lmi_data *data, int k, const mome
     } else {
         clear(drive, r->columns.width);
     }
-    for (int j = 0; j < model->outputs; j++)
-        if (!is_nan(y[j]))
-            drive[r->columns.outputs + j] -= (y[j] - model->y_op[j]) * model->equation_scales[model->equations + j];
+    subtract_readings(r, y, drive);
     return status;
 }
 
