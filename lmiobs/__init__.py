@@ -18,6 +18,7 @@ from .model.bounds import Bounds
 from .model.family import Family
 from .model.grid import Curve, Parameter
 from .model.noise import Noise
+from .model.nonlinear.equations import Equations
 from .model.simulation import Simulation
 from .model.system import System, discretize
 from .model.uncertainty import Uncertainty
@@ -35,6 +36,7 @@ __all__ = [
     "Bounds",
     "Certificate",
     "Curve",
+    "Equations",
     "ErrorCurve",
     "Estimate",
     "Estimator",

@@ -17,7 +17,7 @@ from .build import SOURCES, library, variants
 
 PADDING = 4  # numbers in the widest register that a build uses
 Fields = Mapping[str, Any]
-_HEADERS = ("common", "model", "observer", "filter", "smoother", "horizon")
+_HEADERS = ("common", "tape", "tangent", "model", "observer", "filter", "smoother", "horizon")
 _BETWEEN_INTERRUPTS = 0.02  # seconds
 _CACHE_LINE = 64
 

@@ -12,9 +12,11 @@ enum {
     LMI_NOT_CONVERGED = 8,
     LMI_INCONSISTENT = 16,
     LMI_UNCERTIFIED = 32,
-    LMI_BAD_INPUT = -1,  /* y has an infinity; u, p or h is not finite; or h is negative */
-    LMI_INFEASIBLE = -2, /* hard bounds clash */
-    LMI_BAD_MATRIX = -3  /* this sample's matrices are not finite, or its covariance is none */
+    LMI_BAD_INPUT = -1,    /* y has an infinity; u, p or h is not finite; or h is negative */
+    LMI_INFEASIBLE = -2,   /* hard bounds clash */
+    LMI_BAD_MATRIX = -3,   /* this sample's matrices are not finite, or its covariance is none */
+    LMI_NOT_FINITE = -4,   /* a nonlinear equation has a value or a slope that is not finite */
+    LMI_STEP_TOO_LONG = -5 /* a continuous one cannot be integrated over this step */
 };
 
 /* The parts of a plant, as flags. A stage is made again only as far as they have changed. */
@@ -47,6 +49,8 @@ typedef struct {
     real *x, *f;
     int *status;
     real *cov, *innovation, *log_density; /* each may be null */
+    real *residual;                       /* y less its prediction; may be null */
+    real *f_std;                          /* the deviation of the error in each entry of f; may be null */
     real *report;                         /* of a window: its violation, active bounds and iterations; may be null */
 } lmi_data;
 

@@ -8,6 +8,9 @@ from collections import Counter
 from collections.abc import Hashable, Sequence
 from typing import NamedTuple
 
+import numpy as np
+
+from ..core.binding import Fields, core
 from .graph import Graph, Table
 
 _LONGEST_PRODUCT = 16  # a whole power up to this is multiplied out, in 6 products at most; pow() takes as long as 20
@@ -113,3 +116,29 @@ class Tape:
     def _emit(self, operation: str, *operands: int) -> int:
         self.instructions.append(Instruction(operation, operands))
         return self.first_result + len(self.instructions) - 1
+
+
+def tape_fields(tape: Tape) -> Fields:
+    """The core's struct for a tape. The core trusts every index in it, so each is checked here."""
+    lib, code = core().lib, np.zeros((len(tape.instructions), 4), np.intc)
+    for i, (operation, operands) in enumerate(tape.instructions):
+        limits = [tape.first_result + i] * len(operands)
+        if operation in ("table", "table_slope"):
+            limits[1] = len(tape.tables)
+        if not all(0 <= operand < limit for operand, limit in zip(operands, limits, strict=True)):
+            raise ValueError(f"Instruction {i} of the tape reads what has not been computed.")
+        code[i, : 1 + len(operands)] = getattr(lib, f"LMI_{operation.upper()}"), *operands
+    return {
+        "arguments": len(tape.arguments),
+        "constants": len(tape.numbers),
+        "length": len(code),
+        "numbers": tape.numbers,
+        "code": code,
+        "starts": tape.starts,
+        "tables": {
+            "count": len(tape.tables),
+            "starts": np.cumsum([0, *(len(table.x) for table in tape.tables)]),
+            "x": [value for table in tape.tables for value in table.x],
+            "y": [value for table in tape.tables for value in table.y],
+        },
+    }

@@ -29,7 +29,6 @@ _COMPOSED: dict[str, Callable[..., Any]] = {
     "radians": lambda x: x * FACTORS["radians"],
     "rad2deg": lambda x: x * FACTORS["degrees"],
     "degrees": lambda x: x * FACTORS["degrees"],
-    "clip": lambda x, low, high: np.minimum(np.maximum(x, low), high),
 }
 _COMPARISONS = ("less", "less_equal", "greater", "greater_equal", "equal", "not_equal", "heaviside")
 
@@ -93,8 +92,12 @@ def _ufunc(_: Any, ufunc: np.ufunc, method: str, *inputs: Any, out: Any = None, 
 def _function(*call: Any) -> Any:
     """What NumPy calls for any other function of something traced."""
     _, function, _, arguments, options = call
+    if function is np.clip:
+        return _clipped(*arguments, **options)
     if function is np.interp:
-        return _kept_traced(np.frompyfunc(lambda x: _interpolated(x, *arguments[1:], **options), 1, 1)(arguments[0]))
+        return _kept_traced(
+            np.frompyfunc(lambda x: _interpolated(x, *arguments[1:], **options), 1, 1)(_plain(arguments[0]))
+        )
     if function is np.linalg.solve or function is np.linalg.inv:
         if any(isinstance(entry, Traced) for entry in _plain(arguments[0]).flat):
             raise Mistake("inverts a matrix that depends on its arguments. Write that inverse out")
@@ -103,12 +106,17 @@ def _function(*call: Any) -> Any:
     return _kept_traced(function._implementation(*arguments, **options))
 
 
+def _clipped(x: Any, a_min: Any = None, a_max: Any = None) -> Any:
+    x = x if a_min is None else np.maximum(x, a_min)
+    return x if a_max is None else np.minimum(x, a_max)
+
+
 def _interpolated(x: Any, xp: Any, fp: Any) -> Any:
     """`np.interp`, which holds the values at the ends, where a table goes straight on."""
     if not isinstance(x, Traced):
         return np.interp(x, xp, fp)
     table = checked_table(np.array(xp, float).tolist(), np.array(fp, float).tolist())
-    inside = _COMPOSED["clip"](x, table.x[0], table.x[-1])
+    inside = _clipped(x, table.x[0], table.x[-1])
     return Traced(x.graph, x.graph.apply("table", inside.expression, table=table))
 
 
@@ -150,7 +158,7 @@ class Traced:
 
     def __getattr__(self, name: str) -> Callable[..., Any]:
         """For a plain array of objects, `np.sin` calls each entry's method `sin`."""
-        if (name not in _OPERATIONS and name not in _COMPOSED) or name == "clip":
+        if name not in _OPERATIONS and name not in _COMPOSED:
             raise AttributeError(name)
         return lambda *others: _on_entries(name, self, *others)
 

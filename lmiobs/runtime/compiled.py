@@ -11,8 +11,8 @@ from ..arrays import Array, Numbers
 from ..core.binding import Data, Engine, Fields, Program
 from ..errors import InputError
 from ..model.family import Family
+from ..model.plants import AnyPlant
 from ..model.signals import as_parameter_sample, as_sample, is_plain
-from ..model.system import System
 from ..model.times import Origin
 from .estimate import Status
 from .estimator import Estimator, Samples
@@ -39,7 +39,7 @@ class Online(Engine):
 class CompiledEstimator(Estimator[Online]):
     """An estimator that is a `Program` of the core. What it exports as C is that program."""
 
-    def __init__(self, plant: System | Family, lag: int, f_lag: int, program: Program) -> None:
+    def __init__(self, plant: AnyPlant, lag: int, f_lag: int, program: Program) -> None:
         self._program = program
         self._sizes = program.signals["y"], program.signals["u"], program.signals["p"]
         super().__init__(plant, lag, f_lag)

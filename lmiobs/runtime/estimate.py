@@ -20,6 +20,8 @@ class Estimate:
         cov: The covariance of the error in `x`, or None where the estimator has none.
         std: The roots of its diagonal.
         status: `Status` flags.
+        residual: `y` less its prediction from the earlier samples. It is NaN for an output that is missing, or that
+            cannot be predicted. A smoother has none.
 
     Examples:
         >>> import lmiobs
@@ -28,17 +30,26 @@ class Estimate:
         ((2, 1), array([[0.5]]))
     """
 
-    __slots__ = ("cov", "f", "index", "status", "system", "x")
+    __slots__ = ("cov", "f", "index", "residual", "status", "system", "x")
     index: Any  # of the frame that `run` was given; not set by a step
-    # What a subclass adds for each sample, in the order of its constructor's further arguments.
-    _extras: ClassVar[tuple[str, ...]] = ()
+    # What each sample has beyond its status, in the order of the constructor's further arguments.
+    _extras: ClassVar[tuple[str, ...]] = ("residual",)
 
-    def __init__(self, system: System, x: Array, f: Array, cov: Array | None, status: Status | Indices) -> None:
+    def __init__(
+        self,
+        system: System,
+        x: Array,
+        f: Array,
+        cov: Array | None,
+        status: Status | Indices,
+        residual: Array | None = None,
+    ) -> None:
         self.system = system
         self.x = x
         self.f = f
         self.cov = cov
         self.status = status
+        self.residual = residual
 
     @property
     def std(self) -> Array | None:

@@ -9,8 +9,8 @@ import numpy as np
 from ..arrays import Array, Numbers
 from ..errors import InputError
 from ..model.family import Family
+from ..model.plants import AnyPlant, system_of
 from ..model.signals import as_log, as_parameter_log, index_of
-from ..model.system import System
 from .alignment import Aligner
 from .estimate import Estimate
 
@@ -34,8 +34,10 @@ class Estimator(ABC, Generic[State]):
     """Estimates a plant's states and unknown inputs, online with `step` or for a whole log with `run`.
 
     Attributes:
-        system: The plant. For a family, one member with the inputs and outputs that remain.
+        system: The plant. For a family, one member with the inputs and outputs that remain. For nonlinear equations, a
+            tangent with their names.
         family: The `Family`, or None.
+        plant: The `System`, `Family` or `Equations` that the estimator runs. Linear equations run as their `System`.
         lag: `step` at time `k` returns the estimate of `x[k - lag]`. A predictor has -1.
         f_lag: The same for `f`. In the result of `run`, row `k` estimates `x[k]` and `f[k]`, whatever the lags.
 
@@ -50,9 +52,10 @@ class Estimator(ABC, Generic[State]):
 
     kind: ClassVar[str]  # as in a design file
 
-    def __init__(self, plant: System | Family, lag: int, f_lag: int) -> None:
+    def __init__(self, plant: AnyPlant, lag: int, f_lag: int) -> None:
         self.family = plant if isinstance(plant, Family) else None
-        self.system = plant.system if isinstance(plant, Family) else plant
+        self.plant: Any = plant
+        self.system = system_of(plant)
         self.lag = lag
         self.f_lag = f_lag
         self._parameters = tuple(self.family.parameters) if self.family else ()

@@ -16,14 +16,20 @@ PRIVATE void times_phi(real *target, real weight, const real *source, int count,
     for (int i = 0; i < count; i++) combine(target + i * n, target + i * n, source + i * n, phi, n, n, n);
 }
 
+/* target = F Q F', for a symmetric Q. `work` holds a matrix. */
+PRIVATE void carry_covariance(real *target, const real *Q, const real *phi, int n, real *work)
+{
+    times_phi(target, 1, Q, n, phi, n);
+    for (int i = 0; i < n; i++)
+        for (int j = 0; j < n; j++) work[i * n + j] = target[j * n + i];
+    times_phi(target, 1, work, n, phi, n);
+}
+
 /* From a step to one twice as long: Q += F Q F', ramp = (ramp + F ramp + held) / 2, held += F held, F = F F. */
 PRIVATE void double_the_step(real *blocks, int n, int inputs, real *work)
 {
-    real *held = blocks + n * n, *ramp = held + inputs * n, *Q = ramp + inputs * n, *transposed = work + n * n;
-    times_phi(work, 1, Q, n, blocks, n);
-    for (int i = 0; i < n; i++)
-        for (int j = 0; j < n; j++) transposed[i * n + j] = work[j * n + i];
-    times_phi(work, 1, transposed, n, blocks, n);
+    real *held = blocks + n * n, *ramp = held + inputs * n, *Q = ramp + inputs * n;
+    carry_covariance(work, Q, blocks, n, work + n * n);
     add(Q, 1, work, n * n);
     times_phi(work, 2, blocks, n + 2 * inputs, blocks, n);
     add(work + (n + inputs) * n, 1, held, inputs * n);

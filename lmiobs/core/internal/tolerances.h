@@ -41,6 +41,27 @@
 #define SERIES_STEP 4                     /* the longest h * rate over which a series is summed */
 #define MAX_DOUBLINGS 1100                /* enough for any finite step */
 
+/* The integrator. Its tolerance comes with the design. */
+#define FINEST BY_PRECISION(1e-13, 1e-5F)    /* no tolerance is finer than some hundred rounding errors */
+#define NEGLIGIBLE BY_PRECISION(1e-6, 1e-2F) /* a state below this share of the largest needs no relative accuracy */
+#define SLOPES_ARE_COARSER 100               /* an error in a slope moves an estimate by that share of its deviation */
+#define NEWTON_IS_NEAR                                                                                                 \
+    BY_PRECISION(1e3, 30)          /* allowed errors; the next step, which is about its square, is then small */
+#define STAGE_PATIENCE 8           /* Newton steps for a stage, before a shorter substep is tried */
+#define NEWTON_PATIENCE 100        /* and for the first algebraic states, whose guess may be far off */
+#define SUBSTEP_SAFETY ((real)0.9) /* these three are those of Hairer, Norsett and Wanner's codes */
+#define SHORTER_SUBSTEP ((real)0.1)
+#define LONGER_SUBSTEP 5
+#define SHORTEST_SUBSTEP BY_PRECISION(1e-18, 1e-12F) /* of the step */
+#define MAX_SUBSTEPS 20000                           /* attempts in one step: some 1000 periods of an oscillation */
+/* The explicit method is stable for a speed times a substep of up to 3.3. An implicit substep costs five times as much,
+ * and a fast transient takes some ten of them. So beyond this speed times the step, the implicit method is quicker.
+ */
+#define STIFF 150
+#define EXPLICIT_ATTEMPTS 2000
+#define GATHERING_STEP ((real)0.25) /* the longest speed times time for the noise's series, whose terms then */
+#define GATHERING_TERMS 9           /* fall like 0.5^j / (j + 1)!, to 1e-9 */
+
 /* The active set. A quantity's deviation is its posterior one. */
 #define FIXED BY_PRECISION(1e-13, 1e-6F)         /* a deviation below this, beside its size: no noise moves it */
 #define FIXED_MET BY_PRECISION(1e-9, 1e-4F)      /* how nearly such a quantity must meet a hard bound */

@@ -1,0 +1,92 @@
+/* Evaluates a plant's equations at the signals, and writes their tangent into a table. */
+#ifndef LMI_EVALUATION_H
+#define LMI_EVALUATION_H
+
+#include "integrator.h"
+
+/* Near the signals s, equation i is about constants[i] + sum of slopes[source of j][i] s[j]. Entries that are always
+ * zero are not written. Each is multiplied by the scale of its equation, and a slope by the unit of its source.
+ */
+typedef struct {
+    real *slopes;
+    int width;
+    real *constants;
+    const real *units, *scales;
+} slope_table;
+
+/* Write an equation that is a row of the tape. Returns whether it is finite. */
+INLINE int write_row(lmi_evaluator *e, int row, const slope_table *table)
+{
+    const lmi_tangent_design *design = e->design;
+    const int *sources = design->sources - first_signal(design);
+    const real factor = table->scales[row];
+    real constant = e->values[row] = value_of_row(e, row);
+    for (int j = design->slope_starts[row]; j < design->slope_starts[row + 1]; j++) {
+        const int argument = design->slope_arguments[j], source = sources[argument];
+        const real slope = e->registers[design->slope_registers[j]];
+        table->slopes[source * table->width + row] = slope * (table->units[source] * factor);
+        constant -= slope * e->registers[argument];
+    }
+    table->constants[row] = constant * factor;
+    return is_finite(constant); /* it has a share of every slope, and infinity times zero is NaN */
+}
+
+/* The same for one of the dynamics that has been integrated. */
+INLINE int write_integrated(lmi_evaluator *e, int row, const slope_table *table)
+{
+    const real *block = e->reached + row * e->stride, *signals = signals_of(e), factor = table->scales[row];
+    real constant = e->values[row] = block[0];
+    for (int j = 0; j < e->design->moved; j++) {
+        const int source = e->design->sources[j];
+        table->slopes[source * table->width + row] = block[1 + j] * (table->units[source] * factor);
+        constant -= block[1 + j] * signals[j];
+    }
+    table->constants[row] = constant * factor;
+    return is_finite(constant);
+}
+
+INLINE int fails_at(lmi_evaluator *e, int row)
+{
+    *e->failed = row;
+    return LMI_NOT_FINITE;
+}
+
+INLINE int evaluate_dynamics(lmi_evaluator *e, real h, const slope_table *table)
+{
+    const lmi_tangent_design *design = e->design;
+    if (is_integrated(design)) {
+        const int status = integrate(e, h);
+        if (status) return status;
+    } else {
+        run_tape(&design->tape, DYNAMICS_SECTION, e->registers);
+    }
+    for (int row = 0; row < design->differential; row++)
+        if (!(is_integrated(design) ? write_integrated(e, row, table) : write_row(e, row, table)))
+            return fails_at(e, row);
+    return 0;
+}
+
+/* Evaluate these `groups` of equations, for a step of length h. Outputs that are missing in y are left out; a null y
+ * has them all. Returns 0, LMI_NOT_FINITE or LMI_STEP_TOO_LONG.
+ */
+PRIVATE int evaluate(lmi_evaluator *e, int groups, const real *y, real h, const slope_table *table)
+{
+    const lmi_tangent_design *design = e->design;
+    const int first_output = design->differential + design->algebraic;
+    if (groups & LMI_ALGEBRAIC && design->algebraic) {
+        run_tape(&design->tape, ALGEBRAIC_SECTION, e->registers);
+        for (int row = design->differential; row < first_output; row++)
+            if (!write_row(e, row, table)) return fails_at(e, row);
+    }
+    if (groups & LMI_OUTPUTS) {
+        run_tape(&design->tape, SHARED_SECTION, e->registers);
+        for (int i = 0; i < design->outputs; i++) {
+            if (y && is_nan(y[i])) continue;
+            run_tape(&design->tape, FIRST_OUTPUT_SECTION + i, e->registers);
+            if (!write_row(e, first_output + i, table)) return fails_at(e, first_output + i);
+        }
+    }
+    return groups & LMI_DYNAMICS ? evaluate_dynamics(e, h, table) : 0;
+}
+
+#endif

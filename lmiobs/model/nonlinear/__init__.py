@@ -1,0 +1,1 @@
+"""Plants that are stated as equations: reading them, sampling them, and evaluating them in the core."""

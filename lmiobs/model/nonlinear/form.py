@@ -1,0 +1,65 @@
+"""What a plant's equations say, as expressions of one graph."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+from ...arrays import Array
+from ...expressions.graph import Graph
+
+
+class Signal(NamedTuple):
+    """The key of a variable: a state, an input or a noise, `lag` samples ago, or seconds in continuous time."""
+
+    name: str
+    lag: float = 0
+
+    def __str__(self) -> str:
+        return f"delay({self.name}, {self.lag:g})" if self.lag else self.name
+
+
+class Names(NamedTuple):
+    """The names of a plant's signals."""
+
+    states: tuple[str, ...]
+    inputs: tuple[str, ...]
+    outputs: tuple[str, ...]
+    unknowns: tuple[str, ...]
+    noises: tuple[str, ...]
+
+
+class Sampling(NamedTuple):
+    """How continuous equations are sampled."""
+
+    dt: float  # 0 for a log's own times
+    is_white: bool  # `w` is white within the step, and Q is its density. Otherwise it is held, or added afterwards
+    ramps: bool = False  # `u` moves linearly
+    tolerance: float = 1e-6  # for linear equations with delayed states
+
+
+@dataclass(frozen=True, eq=False)
+class Form:
+    """`E x[k+1] = right`, or `E ẋ = right`; and `y = readings + v`.
+
+    The expressions hold numbers in place of the constants, and no definitions. Where the user named no noises,
+    `adds_noise` is set, and each row of `right` whose row of `E` is not zero ends in a noise of its own.
+    """
+
+    graph: Graph
+    names: Names
+    is_continuous: bool
+    adds_noise: bool
+    E: Array
+    right: list[int]
+    readings: list[int]
+    lines: list[str]  # for messages: where each row of `right`, and then each reading, was written
+
+    @cached_property
+    def signals(self) -> list[Signal]:
+        """All that the equations read."""
+        return self.graph.variables([*self.right, *self.readings])
+
+    @cached_property
+    def is_affine(self) -> bool:
+        """Whether every equation is linear, but for a constant."""
+        return all(self.graph.are_affine([*self.right, *self.readings], set(self.signals)))
