@@ -59,8 +59,6 @@ def test_names_point_and_default_noise_are_kept_and_delays_become_samples():
 @pytest.mark.parametrize(
     ("system", "dt", "message"),
     [
-        (System(-1, {0.25: 1}, dt=0), 0.1, "2.5 samples"),
-        (System({0: -1, 0.2: 0.5}, dt=0), 0.1, "state delay"),
         (System(0.5), 0.1, "already discrete"),
         (System(-1, dt=0), 0, "above zero"),
         (System(-1, dt=0), np.nan, "dt"),

@@ -71,17 +71,38 @@ def require_alike(parameters: Parameters, plants: Sequence[System], points: Sequ
                 )
 
 
-def require_fixed_lags(parameters: Parameters, members: Sequence[System]) -> None:
-    """Refuse lags that change along a parameter that is interpolated."""
-    shape = [len(parameter.points) for parameter in parameters.values()]
-    kinds: dict[Any, int] = {}
-    lags = [kinds.setdefault(tuple(map(tuple, member.lagged)), len(kinds)) for member in members]
+def require_gradual_lags(
+    parameters: Parameters, model: Any, members: Sequence[System], points: Sequence[Point]
+) -> None:
+    """Refuse lags that jump along a parameter that is interpolated.
+
+    A dead time that was sampled passes its effect on to the next lag by degrees, and that can be interpolated. A lag
+    in whole samples cannot: halfway between two members, the model then fails, or is still one of the two.
+    """
+    places = np.arange(len(members)).reshape([len(parameter.points) for parameter in parameters.values()])
+    lags = [[list(terms) for terms in member.lagged] for member in members]
     for axis, (name, parameter) in enumerate(parameters.items()):
-        if parameter.interpolated and np.diff(np.reshape(lags, shape), axis=axis).any():
+        neighbours = zip(np.delete(places, -1, axis).flat, np.delete(places, 0, axis).flat, strict=True)
+        change = next(((int(i), int(j)) for i, j in neighbours if lags[i] != lags[j]), None)
+        if not parameter.interpolated or change is None:
+            continue
+        try:
+            (halfway,) = evaluated(parameters, model, [np.mean([points[i] for i in change], axis=0).tolist()])
+            jumps = any(_has_same_lagged(halfway, members[i]) for i in change)
+        except InputError:
+            jumps = True
+        if jumps:
             raise InputError(
-                f"The members' lags change with {name}, and a delay cannot be interpolated. "
-                "State it as Parameter(..., switching=True), or give every member the same lags."
+                f"The members' lags jump with {name}, and that cannot be interpolated. State it as "
+                "Parameter(..., switching=True). For a dead time of any length, discretise a continuous plant."
             )
+
+
+def _has_same_lagged(first: System, second: System) -> bool:
+    return all(
+        ours.keys() == theirs.keys() and all(np.array_equal(ours[lag], theirs[lag]) for lag in ours)
+        for ours, theirs in zip(first.lagged, second.lagged, strict=True)
+    )
 
 
 def interpolation_error(
@@ -97,10 +118,9 @@ def interpolation_error(
     require_alike(parameters, [first, *plants], [[each.points[0] for each in grids], *middles])
     both = Tables([*members, *map(loops.without_noisy_arguments, plants)], point)
     corners, worst, place = corner_weights(grids, np.array(middles))[0], 0.0, ""
-    for name, table, floor in both.entries():
-        size = np.abs(table).max(axis=0)
+    for name, table, size in both.entries():
         between = sum(table[corner] for corner in corners.T) / corners.shape[1]
-        errors = np.abs(table[len(members) :] - between) / np.where(size > floor, size, np.inf)
+        errors = np.abs(table[len(members) :] - between) / size
         if errors.max(initial=0) > worst:
             cell, *entry = map(int, np.unravel_index(errors.argmax(), errors.shape))
             worst, place = float(errors.max()), f"{name}{entry} at {where(parameters, middles[cell])}"

@@ -11,7 +11,7 @@ from ..arrays import Array, Indices, Numbers
 from ..errors import InputError, suggest
 from ..limits import MAX_MEMBERS, require_within
 from .checks import Immutable, as_instance, as_number
-from .evaluation import evaluated, interpolation_error, listed, require_alike, require_fixed_lags, where
+from .evaluation import evaluated, interpolation_error, listed, require_alike, require_gradual_lags, where
 from .family_simulation import simulate_family
 from .grid import Curve, Parameter, checked_corners, corner_weights
 from .loops import Loops
@@ -71,7 +71,8 @@ class Family(Immutable):
         is_function = callable(model) and not hasattr(model, "dt")  # python-control's models can be called too
         members = evaluated(self.parameters, model, grid) if is_function else listed(model, len(grid))
         require_alike(self.parameters, members, grid)
-        require_fixed_lags(self.parameters, members)
+        if is_function:
+            require_gradual_lags(self.parameters, model, members, grid)
         self.loops = loops = Loops(self.curves, members[0])
         self.curve_inputs, self.curve_arguments = loops.curve_inputs, loops.curve_arguments
         self.given_inputs, self.measured_outputs = loops.given_inputs, loops.measured_outputs

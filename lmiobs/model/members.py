@@ -64,18 +64,36 @@ class Tables:
         )
 
     def entries(self) -> Iterator[tuple[str, Array, Array]]:
-        """Each table with its name, and the size below which an entry of it is rounding.
+        """Each table with its name, and the size of each entry; inf where that is only rounding.
 
-        `A` is given less `E`, since at a short sample time that difference is all of the dynamics.
+        `A` is given less `E`, since at a short sample time that difference is all of the dynamics. The delayed terms
+        of a matrix share their sizes, since a dead time moves one effect from lag to lag.
         """
-        lagged = {
-            name + f"[lag {lag}]" * bool(lag): table for name in LAGGED for lag, table in self.lagged[name].items()
-        }
-        for name, table in (lagged | self.plain).items():
-            size = np.abs(table).max(axis=0)
-            floor = _DUST * np.minimum.outer(size.max(axis=1, initial=0), size.max(axis=0, initial=0))
-            yield name, table - self.plain["E"] if name == "A" else table, floor
-        yield "offset", self._offsets, _DUST * self._terms.max(axis=0)
+        for name, terms in self.lagged.items():
+            now = terms[0] - self.plain["E"] if name == "A" else terms[0]
+            yield name, now, _sizes(now, like=terms[0])
+            if later := [lag for lag in terms if lag]:
+                size = _sizes(np.concatenate([terms[lag] for lag in later]))
+                if name == "D":  # a reading that is late by part of a sample has a small share of C B there
+                    size = np.maximum(size, self._largest("C") @ self._largest("B"))
+                yield from ((f"{name}[lag {lag}]", terms[lag], size) for lag in later)
+        for name, table in self.plain.items():
+            yield name, table, _sizes(table)
+        yield "offset", self._offsets, _above(self._offsets, _DUST * self._terms.max(axis=0))
+
+    def _largest(self, name: str) -> Array:
+        return np.abs([*self.lagged[name].values()]).max(axis=(0, 1))
+
+
+def _sizes(table: Array, like: Array | None = None) -> Array:
+    """The size of each entry. Rounding is judged by the rows and columns of the table, or of one that it is `like`."""
+    size = np.abs(table if like is None else like).max(axis=0)
+    return _above(table, _DUST * np.minimum.outer(size.max(axis=1, initial=0), size.max(axis=0, initial=0)))
+
+
+def _above(table: Array, floor: Array) -> Array:
+    size = np.abs(table).max(axis=0)
+    return np.where(size > floor, size, np.inf)
 
 
 def _effects(E: Array, A: Array, B: Array, C: Array, D: Array) -> Array:

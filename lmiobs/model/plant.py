@@ -46,6 +46,7 @@ class Plant(Immutable):
         outputs: Sequence[str] | None = None,
         unknowns: Sequence[str] | None = None,
         operating_point: Mapping[str, Numbers] | None = None,
+        sampling_error: float = 0.0,
     ) -> None:
         self._defaults = {name for name, value in locals().items() if value is None}
         self.dt = 1.0 if dt is True else as_number(dt, "dt")
@@ -62,17 +63,28 @@ class Plant(Immutable):
         p = len(Cs[0])
         Bs, Ds = self._pair(B, D, "B", "D", m, p)
         self.lagged = LaggedMatrices(As, Bs, Cs, Ds)
-        self.Bf, self.Df = self._plain_pair(Bf, Df, "Bf", "Df", m, p)
+        Bfs, Dfs = self._pair(Bf, Df, "Bf", "Df", m, p)
+        if self.dt and len(Bfs) + len(Dfs) > 2:
+            raise InputError(
+                "In a discrete plant, Bf and Df cannot have lags. Give the unknown input a state that keeps its last "
+                "value, and put the lags in A and C. For a continuous plant, discretize does that."
+            )
+        self.Bf: Any = _as_given(_without_zeros(Bfs))
+        self.Df: Any = _as_given(_without_zeros(Dfs))
         self.Bw, self.Dw = self._plain_pair(np.eye(m) if Bw is None else Bw, Dw, "Bw", "Dw", m, p)
         self.Bv, self.Dv = self._plain_pair(Bv, np.eye(p) if Dv is None else Dv, "Bv", "Dv", m, p)
         self.states = as_names(states, "states", n, "x")
         self.inputs = as_names(inputs, "inputs", Bs[0].shape[1], "u")
         self.outputs = as_names(outputs, "outputs", p, "y")
-        self.unknowns = as_names(unknowns, "unknowns", self.Bf.shape[1], "f")
+        self.unknowns = as_names(unknowns, "unknowns", Bfs[0].shape[1], "f")
+        self.sampling_error = as_number(sampling_error, "sampling_error")
         self._require_distinct_names()
         self.operating_point = _operating_point(operating_point, {"x": n, "u": len(self.inputs), "y": p})
         if operating_point and "y" not in operating_point and (sum(Cs.values()) @ self.operating_point["x"]).any():
             warn('operating_point has "x" but no "y", so the outputs are taken to read zero there. Give "y" too.')
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update({"sampling_error": 0.0} | state)  # pickles of releases before 0.3.0 lack it
 
     @property
     def A(self) -> Any:
@@ -104,6 +116,17 @@ class Plant(Immutable):
         """The longest lag in `B` and `D`."""
         return max(*self.lagged.B, *self.lagged.D)
 
+    @property
+    def has_late_unknowns(self) -> bool:
+        """Whether `Bf` or `Df` has a delay, as it may in a continuous plant."""
+        return isinstance(self.Bf, dict) or isinstance(self.Df, dict)
+
+    @property
+    def lagged_unknowns(self) -> tuple[Lagged, Lagged]:
+        """`Bf` and `Df`, each as `{lag: matrix}`."""
+        Bf, Df = (terms if isinstance(terms, dict) else {0: terms} for terms in (self.Bf, self.Df))
+        return Bf, Df
+
     def replace(self, **changes: Any) -> Self:
         """A copy with some of the constructor's arguments changed."""
         raise NotImplementedError
@@ -119,6 +142,8 @@ class Plant(Immutable):
         arguments = {name: getattr(self, name) for name in names + names_of_signals}
         if "Bw" in self._defaults:  # discretize keeps a default Bw as it is
             del arguments["Bw"]
+        if self.sampling_error:
+            arguments["sampling_error"] = self.sampling_error
         return arguments
 
     def _lagged(self, value: Numbers, name: str, rows: int | None, columns: int | None, why: str) -> Lagged:
@@ -189,6 +214,10 @@ def require_discrete(plant: Plant) -> None:
 
 def _is_lag_map(value: Any) -> bool:
     return isinstance(value, Mapping) and not hasattr(value, "toarray")  # a sparse matrix can be a dict too
+
+
+def _without_zeros(terms: Lagged) -> Lagged:
+    return {lag: matrix for lag, matrix in terms.items() if not lag or matrix.any()}
 
 
 def _as_given(terms: Lagged) -> Any:

@@ -5,12 +5,14 @@ from typing import Any
 from ..arrays import Numbers
 from ..errors import InputError
 from .checks import as_instance
-from .discretization import sample_plant, sample_with_noise
+from .discretization import TOLERANCE, sample_plant, sample_with_noise
 from .interop import system_arguments
 from .noise import Noise
+from .nonlinear.form import Sampling
 from .plant import Lagged, LaggedMatrices, Plant, require_discrete
 from .simulation import Simulation, simulate
 from .uncertainty import Uncertainty, as_deltas, as_factors, perturbed
+from .white_noise import density_root
 
 __all__ = ["Lagged", "LaggedMatrices", "System", "as_discrete", "as_system", "discretize"]
 
@@ -30,7 +32,7 @@ class System(Plant):
         C: What the outputs measure; by default, every state.
         D: How the known inputs enter the outputs.
         E: The descriptor matrix, which may be singular, wide or tall; by default the identity.
-        Bf: How the unknown inputs enter the states.
+        Bf: How the unknown inputs enter the states. In a continuous plant, `Bf` and `Df` may have delays too.
         Df: How they enter the outputs.
         Bw: How the process noise enters the states; by default the identity.
         Bv: How the measurement noise enters the states.
@@ -42,6 +44,7 @@ class System(Plant):
         outputs: The outputs' names.
         unknowns: The unknown inputs' names.
         operating_point: `{"x": ..., "u": ..., "y": ...}`, each zero by default.
+        sampling_error: Set by `discretize`: the relative error in the sampled plant's response, or 0 if it is exact.
 
     Raises:
         InputError: The sizes or the names do not fit together, or an entry is not finite.
@@ -73,16 +76,21 @@ class System(Plant):
         given = {name: value for name, value in self.arguments().items() if not self.is_default(name)}
         return System(**(given | changes))
 
-    def discretize(self, dt: float) -> "System":
+    def discretize(self, dt: float, tolerance: float = TOLERANCE) -> "System":
         """This continuous plant sampled, with `u`, `f` and `w` held between samples.
+
+        Delays may have any length. Those of inputs and readings are sampled exactly. Those in `A` are approximated:
+        the result's `sampling_error` says how well, and a warning is given if that is over 1%. An unknown input that
+        acts late gets a further state, which keeps its last value.
 
         Args:
             dt: The sample time in seconds.
+            tolerance: A delay in `A` gives a series of ever longer lags. Terms below this share are cut off.
 
         Raises:
-            InputError: The plant is discrete or not regular, or has a delay that cannot be sampled exactly.
+            InputError: The plant is discrete or not regular, or sampling would change its stability.
         """
-        return sample_plant(self, dt)
+        return sample_plant(self, dt, tolerance)
 
     def simulate(
         self,
@@ -120,16 +128,18 @@ class System(Plant):
         return perturbed(self, factors, as_deltas(factors, delta))
 
 
-def discretize(system: System, noise: Noise, dt: float) -> tuple[System, Noise]:
+def discretize(system: Any, noise: Noise, dt: float, tolerance: float = TOLERANCE) -> tuple[Any, Noise]:
     """Sample a continuous plant together with its white noise.
 
     Args:
-        system: A plant with `dt=0`. Its inputs are held between samples.
+        system: A `System` with `dt=0`, or continuous `Equations`. Its inputs are held between samples.
         noise: A `Noise` with `density=True`.
         dt: The sample time in seconds.
+        tolerance: As for `System.discretize`.
 
     Returns:
         The sampled plant, and the noise that one sample gathers: `Q` has a row for each state, and `R` is unchanged.
+        Nonlinear equations gather their noise step by step, so for those `Q` stays the density.
 
     Raises:
         InputError: The noise is no density, or white noise reaches an output or an algebraic state.
@@ -140,7 +150,19 @@ def discretize(system: System, noise: Noise, dt: float) -> tuple[System, Noise]:
         >>> round(noise.Q.item(), 12)
         0.5
     """
-    return sample_with_noise(as_system(system), as_instance(noise, "noise", Noise), dt)
+    noise = as_instance(noise, "noise", Noise)
+    if not _are_equations(system):
+        return sample_with_noise(system if isinstance(system, System) else as_system(system), noise, dt, tolerance)
+    if system.is_linear:
+        return sample_with_noise(system.system, noise, dt, tolerance)
+    sampled = system.sampled(Sampling(dt, is_white=True, tolerance=tolerance))
+    density_root(system.system, noise)  # refuses noise that is no density, or that reaches a reading
+    return sampled, Noise(noise.Q, noise.R)
+
+
+def _are_equations(plant: Any) -> bool:
+    """`Equations` are built on this module, so it cannot import them."""
+    return hasattr(plant, "is_linear") and hasattr(plant, "linearize")
 
 
 def as_system(system: Any) -> System:
@@ -150,6 +172,15 @@ def as_system(system: Any) -> System:
             "One plant is needed here, not a Family. Pass one of its plants, family.at(...), or use design_observer, "
             "design_kalman, design_mhe or smooth, which take a family."
         )
+    if _are_equations(system):
+        if not system.is_linear:
+            raise InputError(
+                "A linear plant is needed here, and these equations are not linear. Pass their tangent, "
+                "equations.linearize(x, u), or use design_kalman, design_mhe or design_observer, which take them."
+            )
+        system = system.system
+    if isinstance(system, System) and system.has_late_unknowns:
+        require_discrete(system)
     return system if isinstance(system, System) else System.from_control(system)
 
 

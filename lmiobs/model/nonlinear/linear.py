@@ -82,7 +82,7 @@ def linear_system(form: Form, dt: float) -> System | None:
 
 def sampled_system(form: Form, system: System, dt: float, tolerance: float) -> System:
     """The `system` of linear continuous equations, sampled. Noise that was not named is added once a sample."""
-    sampled = system.discretize(dt)
+    sampled = system.discretize(dt, tolerance)
     if system.is_default("Bw") or not form.adds_noise:
         return sampled
     return sampled.replace(Bw=sampled.E[:, echelon_form(form.E).pivots], Dw=None)  # on each differential state
