@@ -6,6 +6,7 @@ from pathlib import Path
 
 import pytest
 
+from lmiobs import InputError, Noise, System, design_kalman, save
 from tests.test_command_line import command  # noqa: F401
 
 DESIGN = """
@@ -84,3 +85,14 @@ def test_a_header_of_the_users_is_replaced_only_by_force(lmiobs, verb):
     assert Path("motor.h").read_text() == "int motor(void);\n" and not Path("motor.c").exists()
     lmiobs(f"{verb} plant.toml -o motor.c --force")
     lmiobs(f"{verb} plant.toml -o motor.c")
+
+
+@pytest.mark.parametrize("name", ["Makefile", "fw.c", "fw.h", "fw_main.c"])
+def test_save_replaces_the_users_own_file_only_by_force(tmp_path, name):
+    estimator = design_kalman(System(0.9), Noise(1, 1))
+    (tmp_path / name).write_text("mine")
+    with pytest.raises(InputError, match=f"{name} was not written by lmiobs.*force=True"):
+        save(estimator, tmp_path / "fw.c", example=True)
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["mine"]
+    save(estimator, tmp_path / "fw.c", example=True, force=True)
+    save(estimator, tmp_path / "fw.c", example=True)

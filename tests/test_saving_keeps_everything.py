@@ -179,11 +179,11 @@ def test_a_failed_write_leaves_the_old_file(tmp_path, monkeypatch):
     def full_disk(_):
         raise OSError(28, "No space left on device")
 
-    (path := tmp_path / "e.c").write_text("old")
+    (path := tmp_path / "e.c").write_text("written by lmiobs")
     monkeypatch.setattr(os, "fsync", full_disk)
     with pytest.raises(InputError, match="Cannot write.*No space"):
         save(designed("observer"), path)
-    assert list(tmp_path.iterdir()) == [path] and path.read_text() == "old"
+    assert list(tmp_path.iterdir()) == [path] and path.read_text() == "written by lmiobs"
 
 
 @pytest.mark.parametrize(

@@ -4,11 +4,11 @@ from pathlib import Path
 
 from ..errors import InputError
 from ..files.access import write_files
-from ..files.saving import contents, require_format
+from ..files.saving import contents, require_format, require_own
 from ..runtime.estimator import Estimator
 from .messages import say
 from .options import Example, Force, Precision, Source, Targets
-from .overwriting import require_free, require_own
+from .overwriting import require_free
 from .paths import open_source
 
 
@@ -36,7 +36,7 @@ def write_estimator(
     files = {path: data for target in targets for path, data in contents(estimator, target, precision, example).items()}
     require_free(files, sources)
     if not force:
-        require_own(files)
+        require_own(files, "--force")
     write_files(files, folders=[target for target in targets if target not in files])
     for target in targets:
         say(f"wrote {target}")

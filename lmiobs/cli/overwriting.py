@@ -11,13 +11,11 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import InputError
+from ..files.access import head_of
 from ..files.logs.request import Request
 from ..files.logs.source import Source
 from ..files.tables.cells import format_names
 from .options import STANDARD
-
-_SIGNATURE = b"written by lmiobs"
-_HEAD = 2**16  # bytes
 
 
 def require_free(outputs: Iterable[Path | None], inputs: Iterable[Path]) -> None:
@@ -40,7 +38,7 @@ def require_no_log(outputs: Iterable[Path | None], request: Request, *, merge: b
     """Refuse to replace a log of the plant, as `-o *.csv` would. Earlier estimates may be replaced."""
     quiet = replace(request, resample=False, partial=merge, report=lambda message: None)
     for path in outputs:
-        if path and path != STANDARD and (head := _head(path)) and not _are_estimates(head, request):
+        if path and path != STANDARD and (head := head_of(path)) and not _are_estimates(head, request):
             try:
                 with _real(path).open("rb") as stream:
                     Source(stream, quiet)
@@ -49,14 +47,6 @@ def require_no_log(outputs: Iterable[Path | None], request: Request, *, merge: b
             raise InputError(
                 f"{path} is a log of this plant. Choose another name after -o, or replace it with --force."
             )
-
-
-def require_own(paths: Iterable[Path]) -> None:
-    """Refuse to replace C source or a build file that lmiobs did not write."""
-    for path in paths:
-        is_source = path.suffix.lower() in (".c", ".h", ".mk") or path.name in ("Makefile", "CMakeLists.txt")
-        if is_source and (head := _head(path)) and _SIGNATURE not in head[:1000].lower():
-            raise InputError(f"{path} was not written by lmiobs. Choose another name, or replace it with --force.")
 
 
 def _are_estimates(head: bytes, request: Request) -> bool:
@@ -70,15 +60,6 @@ def _are_estimates(head: bytes, request: Request) -> bool:
         format_names([name])[:-1] == header.split(b",")[0] for name in request.signals
     )
     return others <= 1 and (not alike or re.search(rb"\d{13}", rows) is not None)
-
-
-def _head(path: Path) -> bytes:
-    """The start of a regular file, if there is one."""
-    with suppress(OSError):
-        if _real(path).is_file():
-            with _real(path).open("rb") as stream:
-                return stream.read(_HEAD)
-    return b""
 
 
 def _real(path: Path) -> Path:

@@ -13,6 +13,7 @@ from ..errors import InputError, LmiobsError
 from ..limits import MAX_FILE_BYTES, require_within
 
 PathLike: TypeAlias = str | os.PathLike[str]
+_HEAD = 2**16  # bytes
 _drafts: set[Path] = set()
 
 
@@ -72,6 +73,16 @@ def read_bytes(path: Path) -> bytes:
     if not data:
         raise InputError("The file is empty.")
     return data
+
+
+def head_of(path: Path) -> bytes:
+    """The start of the regular file that writing to `path` would replace, if there is one."""
+    real = Path(os.path.realpath(path))
+    with suppress(OSError):
+        if real.is_file():
+            with real.open("rb") as stream:
+                return stream.read(_HEAD)
+    return b""
 
 
 def require_file_size(size: int) -> None:

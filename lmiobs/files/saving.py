@@ -8,16 +8,19 @@ from ..errors import InputError
 from ..model.checks import as_choice, as_flag, as_instance
 from ..runtime.estimator import Estimator
 from ..runtime.observer import Observer
-from .access import PathLike, as_path, naming, read_bytes, require_file_size, write_files
+from .access import PathLike, as_path, head_of, naming, read_bytes, require_file_size, write_files
 from .c_export.source import PRECISIONS, c_files
 from .csv_folder import csv_files
 from .estimator_record import from_tree, to_tree
 from .formats import json, mat, npz
 
 _CONTAINERS: dict[str, ModuleType] = {".json": json, ".npz": npz, ".mat": mat}
+_SIGNATURE = b"written by lmiobs"  # in the first lines of every file of an export
 
 
-def save(estimator: Estimator, path: PathLike, *, precision: str = "double", example: bool = False) -> None:
+def save(
+    estimator: Estimator, path: PathLike, *, precision: str = "double", example: bool = False, force: bool = False
+) -> None:
     """Write an estimator to a file, whole or not at all.
 
     Args:
@@ -26,10 +29,11 @@ def save(estimator: Estimator, path: PathLike, *, precision: str = "double", exa
             estimator from its initial state. With no suffix, a fixed-gain observer becomes a folder of CSV files.
         precision: For C, "double" or "float".
         example: For C, also write a main program and a Makefile.
+        force: For C, also replace a source, a header or a Makefile that lmiobs did not write.
 
     Raises:
-        InputError: The format cannot hold this estimator, the estimator does not work in float, or the file cannot
-            be written.
+        InputError: The format cannot hold this estimator, the estimator does not work in float, C source that
+            lmiobs did not write is in the way, or the file cannot be written.
 
     Examples:
         >>> import tempfile, lmiobs
@@ -40,6 +44,8 @@ def save(estimator: Estimator, path: PathLike, *, precision: str = "double", exa
     path = as_path(path)
     require_format([path], precision, example)
     files = contents(as_instance(estimator, "The estimator", Estimator), path, precision, example)  # type: ignore[type-abstract]
+    if not as_flag(force, "force"):
+        require_own(files, "force=True")
     write_files(files, folders=[] if path in files else [path])
 
 
@@ -97,6 +103,16 @@ def require_format(paths: Iterable[Path], precision: str, example: bool = False)
         raise InputError("Only C source has a precision; the other formats keep every bit.")
     if as_flag(example, "example") and ".c" not in suffixes:
         raise InputError("Only C source comes with an example. Give a name that ends in .c.")
+
+
+def require_own(paths: Iterable[Path], option: str) -> None:
+    """Refuse to replace C source or a Makefile that lmiobs did not write, and name the `option` that allows it."""
+    for path in paths:
+        is_source = path.suffix.lower() in (".c", ".h") or path.name == "Makefile"
+        if is_source and (head := head_of(path)) and _SIGNATURE not in head[:1000].lower():
+            raise InputError(
+                f"{path} was not written by lmiobs. Choose another name or folder, or replace it with {option}."
+            )
 
 
 def contents(estimator: Estimator, path: Path, precision: str, example: bool = False) -> dict[Path, bytes]:
