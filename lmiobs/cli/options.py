@@ -35,7 +35,8 @@ Resample = Annotated[
 ]
 CheckTime = Annotated[bool, typer.Option(help="Check the log's times against the plant's dt.")]
 TimeUnit = Annotated[
-    str | None, typer.Option(metavar="ns|us|ms|s|min|h|d", help="The unit of the time, if the header has none.")
+    str | None,
+    typer.Option(metavar="UNIT", help="The time's unit or format, such as ms, '10 ms', d, DD/MM/YYYY or mm:ss."),
 ]
 Sheet = Annotated[str | None, typer.Option(help="The sheet or MATLAB variable, if several hold the signals.")]
 Merge = Annotated[bool, typer.Option("--merge", help="The logs are files of one run: merge them by their times.")]

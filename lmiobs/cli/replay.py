@@ -66,7 +66,7 @@ def replay(estimator: Estimator, job: Job, tell: Callable[[str], None] = say, *,
                 sketch.add(estimate, times, truth)
             advance(stream.tell() if shown else 0)
         _write_plots(sketch, estimator, job)
-    for line in tally.lines():
+    for line in [reader.describe_time(), *tally.lines()]:
         tell(f"{name}: {line}")
 
 

@@ -16,6 +16,7 @@ class Table(NamedTuple):
 
     labels: list[str]
     column: Callable[[int], Any]
+    notes: Sequence[Sequence[str]] = ()  # for each column, what stands below its label in a header of several rows
 
     def match(self, names: Sequence[str]) -> Match:
         """Where `names` are, by the rules for a log's header."""
@@ -88,7 +89,9 @@ def _table(labels: list[Any], column: Callable[[int], Any], names: Sequence[str]
         levels = [Table([str(part) for part in level], column) for level in zip(*labels, strict=False)]
         best = max(levels, key=lambda level: len(level.match(names).columns))
         if best.match(names).columns:
-            return best
+            below = levels[levels.index(best) + 1 :]
+            notes = [[level.labels[i] for level in below] for i in range(len(labels))]
+            return best._replace(notes=[[note for note in each if not note.startswith("Unnamed")] for each in notes])
         if any(isinstance(part, str) for label in labels for part in label):
             warn(f"No column is named {', '.join(names):.100}, so the columns are taken in order. Name them so.")
     return Table([str(label) for label in labels], column) if any(isinstance(label, str) for label in labels) else None

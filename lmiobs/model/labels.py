@@ -5,14 +5,15 @@ import unicodedata
 from collections.abc import Callable, Iterable, Mapping
 from typing import NamedTuple
 
-SECONDS_PER = {"ns": 1e-9, "us": 1e-6, "ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0, "d": 86400.0}
+from .time_format import CLOCK_WORDS, format_of, seconds_per, words_of
+
 TIME = "time"  # its key in a column mapping
 # In order of preference, and in the form that `_loose` gives.
 _TIME_NAMES = (
-    *("time", "t", "elapsedtime", "elapsed", "timestamp", "datetime", "date/time", "timeutc", "unixtime"),
+    *("time", "t", "elapsedtime", "elapsed", "timestamp", "datetime", "timeutc", "unixtime"),
     *("zeit", "uhrzeit", "zeitstempel", "tiempo", "temps", "xvalue", "tout", "date", "datum", "year"),
+    *("lastchanged", "lastupdated"),
 )
-_CLOCK_WORDS = ("time", "timestamp", "clock", "epoch", "elapsed", "zeit", "tiempo", "tempo", "tijd", "seconds")
 _DATE_NAMES = ("date", "datum")
 _UNIT = re.compile(r"\s*(?:\((?:[^()]|\([^()]*\))*\)|\[[^\[\]]*\]|\s/\s.*)$")
 
@@ -24,19 +25,6 @@ class Match(NamedTuple):
     columns: dict[str, int]  # of signals and truths
     time: int | None
     clashes: dict[str, list[int]]  # signals that several columns fit equally well
-
-
-def seconds_per(unit: str) -> float | None:
-    """The length of a unit of time, however it is spelt."""
-    word = unit.strip(" ()[]").lower().replace("µ", "u").replace("μ", "u")
-    word = re.sub(r"^(?:(m)illi|(n)ano)(?:s|sec|seconds?)?$", r"\1\2s", re.sub("^micro.*", "us", word))
-    word = re.sub(r"^([mun]?s)(?:ec|econd)s?$|^(min)(?:ute)?s?$|^(h)(?:r|our)s?$|^(d)ays?$", r"\1\2\3\4", word)
-    return SECONDS_PER.get(word)
-
-
-def time_unit(label: str) -> float | None:
-    """The unit that a time column's name states, in seconds: `time (ms)`, `t/s`, `time_ms` or `millis`."""
-    return next(filter(None, map(seconds_per, re.split(r"[\W_]+", label))), None)
 
 
 def date_column(match: Match) -> int | None:
@@ -86,11 +74,38 @@ def possible_clocks(match: Match) -> list[int]:
     """Free columns that may be the time, such as `Test Time` or `Relative (s)`. Only their values can tell."""
 
     def may_be_clock(label: str) -> bool:
-        words = re.split(r"[\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", label[:500]).casefold())
-        unit = label[len(without_unit(label)) :].strip(" /")
-        return bool(seconds_per(unit)) or any(word.endswith(_CLOCK_WORDS) for word in words)
+        name = without_unit(label)
+        has_unit = seconds_per(label[len(name) :].strip(" /")) is not None
+        return has_unit or any(word.endswith((*CLOCK_WORDS, "seconds")) for word in words_of(label[:500]))
 
     return [i for i, label in enumerate(match.labels) if i not in match.columns.values() and may_be_clock(label)]
+
+
+def own_clocks(match: Match) -> dict[str, int]:
+    """Each signal's column of times, where signals have clocks of their own; otherwise nothing.
+
+    Such clocks are named alike, but for a number or their signal's name. Each serves the signals up to the next.
+    """
+    signal_words = {word for name in match.columns for word in words_of(name)}
+
+    def stem(label: str) -> str:
+        words = words_of(without_unit(label))
+        kept = [word for word in words if not word.isdigit() and (word not in signal_words or word in ("t", "time"))]
+        return " ".join(word for word in kept if not seconds_per(word))
+
+    stems = {i: stem(label) for i, label in enumerate(match.labels) if i not in match.columns.values()}
+    main = next((stems[i] for i in (match.time, *stems) if i in stems and _time_rank(stems[i]) is not None), None)
+    # A capital T is a temperature.
+    clocks = [i for i in stems if stems[i] == main and (main != "t" or match.labels[i].startswith("t"))]
+    if len(clocks) < 2:
+        return {}
+    precedes = clocks[0] < min(match.columns.values(), default=0)  # or else each clock follows its signals
+    found = {}
+    for name, place in match.columns.items():
+        before, after = [i for i in clocks if i < place], [i for i in clocks if i > place]
+        named = [i for i in clocks if set(words_of(name)) <= set(words_of(match.labels[i])) - {main}]
+        found[name] = named[0] if len(named) == 1 else before[-1] if precedes or not after else after[0]
+    return found if len(set(found.values())) > 1 else {}
 
 
 def _time_column(labels: list[str], taken: set[int]) -> int | None:
@@ -99,15 +114,25 @@ def _time_column(labels: list[str], taken: set[int]) -> int | None:
 
 
 def _time_rank(label: str) -> float | None:
-    words = [word for word in re.split(r"[\s_/]+", without_unit(label)) if word]
-    if len(words) > 1 and time_unit(words[-1]):
+    """The place in `_TIME_NAMES` of a label that is one of those, with or without a unit."""
+    name = without_unit(label)
+    words = words_of(name)
+    if len(words) > 1 and seconds_per(words[-1]):
         words = words[: -2 if words[-2] == "in" else -1]
-    name = _loose("".join(words))
-    if words == ["T"] and not time_unit(label):
+    if words == ["t"] and name.startswith("T") and not format_of(label).unit:  # a temperature
         return None
-    if name in _TIME_NAMES:
-        return _TIME_NAMES.index(name)
-    return len(_TIME_NAMES) if name in ("seconds", "secs", "millis", "milliseconds", "micros") else None
+    if (joined := "".join(words)) in _TIME_NAMES:
+        return _TIME_NAMES.index(joined)
+    is_counter = len(joined) > 3 and 0 < (seconds_per(joined) or 0) <= 1  # such as seconds, millis or usec
+    return len(_TIME_NAMES) if is_counter else None
+
+
+def without_signals(label: str, names: Iterable[str]) -> str:
+    """The label of a clock, less the name of the signal that it serves: that is no unit."""
+    for name in names:
+        if not seconds_per(name) and _time_rank(name.lower()) is None:
+            label = re.sub(rf"(?<![^\W_]){re.escape(name)}(?![^\W_])", "", label, flags=re.IGNORECASE)
+    return label
 
 
 def without_unit(label: str) -> str:

@@ -218,7 +218,7 @@ def _check_rate(system: Plant, y: Numbers, first: int) -> None:
     seconds = np.empty(0)
     with suppress(InputError):
         if (times := own_times(y, (*system.inputs, *system.outputs))) is not None:
-            seconds = in_seconds(times, _NO_ORIGIN)[0].ravel()
+            seconds = in_seconds(times, _NO_ORIGIN, system.dt)[0].ravel()
     if len(seconds) > 1 and np.isfinite(seconds).all():
         check = TimeCheck(system.dt, warn, "Row", in_file=False)
         try:

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..arrays import Array
 from ..errors import InputError
-from .labels import SECONDS_PER
+from .time_format import SECONDS_PER
 
 _OPENING = 100  # steps from which the log's rate is judged
 _OTHER_RATE = 0.1  # a relative difference from dt that is refused

@@ -7,7 +7,7 @@ import lzma
 import re
 import zipfile
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from datetime import date, time, timedelta
+from datetime import date, datetime, time, timedelta
 from functools import partial
 from itertools import chain, islice
 from typing import Any
@@ -73,9 +73,24 @@ def _archive(data: bytes, decimal: str | None) -> Sheets:
 
     def rows(name: str) -> Iterator[Lines]:
         with parsing("a workbook"):
-            return _lines(book.get_sheet_by_name(name).to_python(skip_empty_area=False), decimal)
+            return _lines(_with_durations(book.get_sheet_by_name(name).to_python(skip_empty_area=False)), decimal)
 
     return {name: partial(rows, name) for name in book.sheet_names}
+
+
+def _with_durations(rows: list[list[Any]]) -> list[list[Any]]:
+    """In a cell formatted as a time of day, an elapsed time of a day or more comes back as a date in 1900."""
+    elapsed = {i for row in rows for i, cell in enumerate(row) if isinstance(cell, date) and cell.year <= 1900}
+    elapsed &= {i for row in rows for i in elapsed if isinstance(row[i], time | timedelta)}
+    for row in rows:
+        for i in elapsed:
+            if isinstance(row[i], time):
+                row[i] = datetime.combine(date.min, row[i]) - datetime.min
+            elif isinstance(row[i], date):
+                moment = datetime.fromisoformat(row[i].isoformat())
+                # Spreadsheets count a 29th of February 1900, which there never was.
+                row[i] = moment - datetime(1899, 12, 31 if moment < datetime(1900, 3, 1) else 30)
+    return rows
 
 
 def _require_extent(sheet: bytes) -> None:
@@ -101,6 +116,8 @@ def _arrow_cells(column: Any) -> Any:
     kind = str(column.type)
     if kind.startswith("duration"):
         return column.to_numpy(zero_copy_only=False)
+    if re.search(r"tz=[-+]", kind):  # older releases of pyarrow can write out only a zone that has a name
+        return [f"{moment}Z" for moment in column.to_numpy(zero_copy_only=False)]
     return (column.cast("string") if kind.startswith("time") else column).to_pylist()
 
 
@@ -162,7 +179,9 @@ def _cell(decimal: str, value: Any) -> str:
     """A value as text that reads back to the same bits, and can be read in no other way."""
     if isinstance(value, float):
         text = repr(float(value)).removesuffix(".0")
-        return (text + "0" * (text[-4:-3] == "." and "e" not in text)).replace(".", decimal)  # 1.234 may be thousands
+        if text[-4:-3] == "." and "e" not in text:  # 1.234 may be read as thousands
+            text += "0"
+        return text.replace(".", decimal)
     if isinstance(value, timedelta | np.timedelta64):
         return _cell(decimal, float(np.timedelta64(value) / np.timedelta64(1, "s"))) + " s"
     if isinstance(value, date | time):

@@ -9,7 +9,7 @@ from ..tables.cells import SEPARATORS, is_remark, split, trimmed
 from .request import Request, match_header
 
 _TAGS = ("tag", "tagname", "name", "signal", "channel", "variable", "sensor", "field", "metric", "key", "topic", "id")
-_VALUES = ("value", "val", "reading", "wert", "messwert", "valeur", "valor")
+_VALUES = ("value", "val", "reading", "wert", "messwert", "valeur", "valor", "state")
 
 
 @dataclass(frozen=True)
@@ -48,7 +48,7 @@ def as_header(number: int, text: str, request: Request) -> Header:
 def long_columns(match: Match) -> tuple[int, int] | None:
     """The columns of the tags and of the values, if the header is that of a table with one reading a row."""
     words = {i: re.sub(r"[\W_]", "", without_unit(label)).casefold() for i, label in enumerate(match.labels)}
-    value = next((i for i, word in words.items() if word in _VALUES), None)
+    value = next((i for name in _VALUES for i, word in words.items() if word == name), None)
     if match.time is None or value is None:
         return None
     others = [i for i in words if i not in (match.time, value, *match.columns.values())]

@@ -6,29 +6,34 @@ import numpy as np
 
 from ...arrays import Array, Indices
 from ...errors import InputError
+from ...model.clock import common_seconds
 from .request import Request
-from .source import Series
+from .source import Series, require_rising
 
 
-def merge(series: list[Series], names: Sequence[str]) -> tuple[Array, Array, Series]:
-    """The times, a column for each of `names` with NaN where it was not read, and the series that times count from.
+def merge(series: list[Series], names: Sequence[str]) -> tuple[Array, Array]:
+    """The times, and a column for each of `names`, with NaN where it was not read.
 
     Readings at one time share a row. A signal that is read twice at a time gets a second row.
     """
-    offsets = _offsets(series)
+    clocks = {id(each.stamps): each for each in series}  # the signals of one file share their stamps
+    seconds = dict(zip(clocks, common_seconds([(each.clock, each.stamps) for each in clocks.values()]), strict=True))
+    for key, each in clocks.items():
+        if each.is_sorted:
+            require_rising(np.diff(seconds[key], prepend=-np.inf), each.stamps.lines)
     keys, values = [], []
     for name in names:
-        own = [(each, offset) for each, offset in zip(series, offsets, strict=True) if each.name == name]
-        times = np.concatenate([_shifted(each, offset) for each, offset in own])
+        own = [each for each in series if each.name == name]
+        times = np.concatenate([seconds[id(each.stamps)] for each in own])
         order = np.argsort(times, kind="stable")
         repeat = np.arange(len(times)) - np.searchsorted(times[order], times[order])
         keys.append(times[order] + 1j * repeat)  # complex numbers sort by their real part first
-        values.append(np.concatenate([each.values for each, _ in own])[order])
+        values.append(np.concatenate([each.values for each in own])[order])
     rows = np.unique(np.concatenate(keys))
     table = np.full((len(rows), len(names)), np.nan)
     for column, key, readings in zip(table.T, keys, values, strict=True):
         column[np.searchsorted(rows, key)] = readings
-    return rows.real.copy(), table, series[int(np.argmin(offsets))]
+    return rows.real.copy(), table
 
 
 class Holder:
@@ -63,20 +68,3 @@ class Holder:
                 raise InputError(f"{name!r} has empty cells. To fill them along straight lines, add --merge.")
             return np.where(np.isnan(column), np.interp(times, times[read], column[read]), column)
         return np.r_[last, column[read]][np.searchsorted(read, np.arange(len(column)), side="right")]
-
-
-def _offsets(series: list[Series]) -> Array:
-    """How much later than the earliest each series' times start counting."""
-    if len(kinds := sorted({each.clock.kind for each in series})) > 1:
-        raise InputError(f"The logs cannot be merged, since one has {kinds[0]} and another {kinds[1]} for its times.")
-    starts = min(np.transpose([each.clock.start for each in series]), key=np.ptp)  # 01/02 has two readings
-    if kinds == ["times of day"] and np.ptp(starts) > 43200:  # midnight came between their starts
-        starts = np.where(starts < 43200, starts + 86400, starts)
-    return (starts - starts.min()).round(6)
-
-
-def _shifted(series: Series, offset: float) -> Array:
-    """Equal times must stay equal, whatever their units were."""
-    if series.clock.kind != "numbers":
-        return (series.times + offset).round(6)
-    return np.array([float(f"{time:.15g}") for time in series.times.tolist()])

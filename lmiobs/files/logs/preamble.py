@@ -25,7 +25,8 @@ def find_table(blocks: Iterator[Lines], request: Request) -> tuple[Layout, Lines
             if number > _MAX_PREAMBLE:
                 raise no_header(best, request, f"The first {_MAX_PREAMBLE:,} lines have no row of numbers.")
             header = as_header(number, text, request)
-            if (header.absent or not header.named) and _starts_table(text, best, request):
+            may_be_data = header.absent or not header.named or _is_reading(text, best)
+            if may_be_data and _starts_table(text, best, request):
                 if _is_setting(text, block.texts[index + 1 : index + _AHEAD], best, request):
                     if best is not None and best.named:
                         request.report(f"Line {number} starts with a word, unlike the rows below it, and is left out.")
@@ -39,6 +40,14 @@ def find_table(blocks: Iterator[Lines], request: Request) -> tuple[Layout, Lines
     if best is not None and not best.absent and any(_has_number(text, best.separator) for _, text in below):
         return _table(best, below, len(below) - 1, request)
     raise no_header(best, request, "The log has no rows of numbers." if best else "The log is empty.")
+
+
+def _is_reading(text: str, header: Header | None) -> bool:
+    """Whether the line is a row of a long table. Its tag names a signal, but that does not make it a header."""
+    if header is None or header.match.time is None or not long_columns(header.match):
+        return False
+    cells = split(text, header.separator)
+    return header.match.time < len(cells) and _is_sample(cells, header.match)
 
 
 def _has_number(text: str, separator: str, columns: Collection[int | None] = ()) -> bool:
@@ -105,7 +114,9 @@ def _table(header: Header | None, lines: list[tuple[int, str]], start: int, requ
             separator = header.separator
         used = {*header.match.columns.values(), header.match.time, *(long_columns(header.match) or ())}
         start = next((i for i in range(start) if _has_number(lines[i][1], separator, used)), start)
-        layout = with_header(header, separator, [text for _, text in lines[: start + 1]])
+        layout = with_header(
+            header, separator, [text for _, text in lines[: start + 1]], is_time_mapped=TIME in request.columns
+        )
     for name, column in [*layout.columns.items(), *((TIME, column) for column in layout.time)]:
         if column >= len(layout.labels):
             raise InputError(f"{name} is mapped to column {column + 1}, but the log has {len(layout.labels)} columns.")

@@ -11,17 +11,18 @@ import numpy as np
 
 from ...arrays import Array
 from ...errors import InputError, warn
-from ...model.family import Family
 from ...model.labels import TIME
-from ...model.system import System, as_system
+from ...model.plants import AnyPlant, as_any_plant
 from ...model.timing import TimeCheck
 from ..access import PathLike, as_path, naming, open_binary
+from .clock import stamps, unit_of
 from .merging import Holder, merge
 from .request import Request
 from .resampling import Resampler
 from .source import Rows, Series, Source, in_order
 
 _LONG = 20  # rows without a reading that are worth a warning
+_OPENING = 1000  # rows from which the usual step is found
 
 
 class _Signals(NamedTuple):
@@ -39,7 +40,7 @@ class Log(_Signals):
 
 def read_log(
     path: PathLike | Sequence[PathLike],
-    system: System | Family,
+    system: AnyPlant,
     *,
     columns: Mapping[str, str | int] | None = None,
     resample: bool = False,
@@ -58,7 +59,8 @@ def read_log(
         columns: Maps a signal, or "time", to another name or to a column's number, counted from 1.
         resample: Whether to put the readings on the grid of `dt`.
         check_time: False takes the rows as consecutive samples, whatever their times.
-        time_unit: "ns", "us", "ms", "s", "min", "h" or "d", if the file does not say.
+        time_unit: What the header does not say: "ns", "us", "ms", "s", "min", "h" or "d"; a multiple such as "10 ms";
+            or a pattern such as "DD/MM/YYYY" or "mm:ss".
         decimal: "." or ",", if the file leaves it open.
         sheet: The sheet or MATLAB variable, if several hold the plant's signals.
         hold: How merging fills an input between its readings: "zero" holds the last, "linear" interpolates.
@@ -80,7 +82,7 @@ def read_log(
     """
     several = isinstance(path, list | tuple)
     paths = [as_path(each) for each in (path if isinstance(path, list | tuple) and path else [path])]
-    name, plant = " + ".join(map(str, paths)), system if isinstance(system, Family) else as_system(system)
+    name, plant = " + ".join(map(str, paths)), as_any_plant(system)
     options = {} if columns is None else columns, resample, check_time, time_unit, decimal
     request = Request(plant, *options, lambda message: warn(f"{name}: {message}"), sheet, hold)
     with naming(name), ExitStack() as stack:
@@ -91,14 +93,16 @@ def read_log(
 class LogReader:
     """Iterates over blocks of a log as they arrive, each with its time stamps as CSV cells, if it has any.
 
-    A list of streams, or a long table, is read whole and merged by time.
+    A list of streams, a long table, or one whose signals have clocks of their own, is read whole and merged by time.
     """
 
     def __init__(self, stream: Any, request: Request, *, live: bool = False) -> None:
         self._request, self._merged = request, True
+        self._opening: list[float] = []  # the first times
+        self._sources: dict[str, None] = {}  # the clocks that were merged, in words
         if isinstance(stream, list):
             self._merge(_all_series(stream, request))
-        elif (source := Source(stream, request, live=live)).is_long:
+        elif (source := Source(stream, request, live=live)).needs_merging:
             self._merge(source.series())
         else:
             self._merged, self._names, self._clock = False, source.names, source.clock
@@ -111,9 +115,9 @@ class LogReader:
     def __iter__(self) -> Iterator[tuple[Log, list[str] | None]]:
         outputs, seen = self._request.system.outputs, 0
         unread = np.ones(len(outputs), bool)
-        for log, stamps in self._resampled() if self._request.resample else self._as_logged():
+        for log, cells in self._resampled() if self._request.resample else self._as_logged():
             seen, unread = seen + len(log.y), unread & np.isnan(log.y).all(axis=0)
-            yield log, stamps
+            yield log, cells
         if seen > _LONG and unread.any():
             self._request.report(f"The log has no reading at all of {', '.join(np.array(outputs)[unread]):.200}.")
 
@@ -126,6 +130,14 @@ class LogReader:
         log.p = np.vstack([np.asarray(block.p) for block in blocks]) if self._request.parameters else None
         return log
 
+    def describe_time(self) -> str:
+        """Which column was taken as the time, in what unit, and its usual step. For a log that has been read."""
+        if not self._opening:
+            return f"no time is read, and the rows are taken to be {self._request.system.dt:g} s apart"
+        sources = " and ".join(self._sources or [f"{self.time_label!r:.60} {unit_of(self._clock)}"])
+        steps = np.diff(np.unique(self._opening))
+        return f"the time is column {sources}" + (f", usually {np.median(steps):.6g} s apart" if len(steps) else "")
+
     def _merge(self, series: list[Series]) -> None:
         request, found = self._request, {each.name for each in series}
         if absent := [name for name in request.signals if name not in found]:
@@ -133,27 +145,35 @@ class LogReader:
                 f"No log has {', '.join(absent):.200}. Say which column it is (--column {absent[0]}=NAME)."
             )
         self._names = [name for name in (*request.signals, *request.truth) if name in found]
-        times, values, first = merge(series, self._names)
-        self._clock, self.time_label = first.clock, first.time_label
-        self._blocks = iter([Rows(values, times, range(1, len(times) + 1), self._clock.stamps(times))])
+        times, values = merge(series, self._names)
+        self._clock, self.time_label = series[0].clock, series[0].time_label
+        self._sources = dict.fromkeys(f"{each.time_label!r:.60} {unit_of(each.clock)}" for each in series)
+        self._blocks = iter([Rows(values, times, range(1, len(times) + 1), stamps(self._clock, times))])
+
+    def _watched(self) -> Iterator[Rows]:
+        """The blocks, with their first times kept for `describe_time`."""
+        for block in self._blocks:
+            if block.times is not None and len(self._opening) < _OPENING:
+                self._opening += block.times[:_OPENING].tolist()
+            yield block
 
     def _as_logged(self) -> Iterator[tuple[Log, list[str] | None]]:
         request, dt, seen = self._request, self._request.system.dt, 0
         check, holder = TimeCheck(dt, request.report, "Merged row" if self._merged else "Line"), Holder(request)
-        for values, times, lines, stamps in self._blocks if dt else in_order(self._blocks):
+        for values, times, lines, cells in self._watched() if dt else in_order(self._watched()):
             if times is None or not request.check_time:
                 times = np.arange(seen, seen + len(values), dtype=np.float64) * dt
             elif dt:
                 check.take(times, lines)
             seen += len(values)
-            yield self._log(times, holder.filled(times, values, whole=self._merged)), stamps
+            yield self._log(times, holder.filled(times, values, whole=self._merged)), cells
         check.finish()
 
     def _resampled(self) -> Iterator[tuple[Log, list[str] | None]]:
         resampler = Resampler(self._request, self._names)
-        taken = (resampler.take(np.asarray(block.times), block.values, block.lines) for block in self._blocks)
+        taken = (resampler.take(np.asarray(block.times), block.values, block.lines) for block in self._watched())
         for times, values in chain(chain.from_iterable(taken), resampler.finish()):
-            yield self._log(times, values), self._clock.stamps(times)
+            yield self._log(times, values), stamps(self._clock, times)
 
     def _log(self, times: Array, values: Array) -> Log:
         request = self._request

@@ -6,9 +6,10 @@ from functools import cached_property
 
 from ...errors import InputError, warn
 from ...model.checks import as_choice, as_count, as_flag
-from ...model.family import Family
-from ...model.labels import SECONDS_PER, TIME, Match, match_labels
+from ...model.labels import TIME, Match, match_labels
+from ...model.plants import AnyPlant, system_of
 from ...model.system import System
+from ...model.time_format import SECONDS_PER, TimeFormat, format_of
 from ..tables.lines import readings
 
 
@@ -16,7 +17,7 @@ from ..tables.lines import readings
 class Request:
     """The arguments of `read_log`, checked. `report` takes what is odd about the log but does not stop it."""
 
-    plant: System | Family
+    plant: AnyPlant
     columns: Mapping[str, str | int] = field(default_factory=dict)
     resample: bool = False
     check_time: bool = True
@@ -36,22 +37,32 @@ class Request:
             as_choice(signal, "The signal of a column mapping", (*self.signals, *self.truth, TIME))
             if not isinstance(column, str):
                 as_count(column, f"The column of {signal}, which counts from 1,", 1)
-        if as_flag(self.resample, "resample") > as_flag(self.check_time, "check_time"):
+        resample, check_time = as_flag(self.resample, "resample"), as_flag(self.check_time, "check_time")
+        if resample and not check_time:
             raise InputError("Resampling needs the time column, so it cannot go with ignoring it.")
         if not self.system.dt and (self.resample or not self.check_time):
             raise InputError("A continuous plant goes by the log's own times. Neither resample nor ignore them.")
         if not isinstance(self.sheet, str | None):
             raise InputError(f"sheet is the name of a sheet or of a MATLAB variable; got {self.sheet!r:.60}.")
         as_choice(self.hold, "hold", ("zero", "linear"))
-        if self.time_unit is not None:
-            as_choice(self.time_unit, "The time unit", SECONDS_PER)
+        if self.time_unit is not None and not self.time_format:
+            raise InputError(
+                f"The time unit {self.time_unit!r:.40} is not understood. Give one of {', '.join(SECONDS_PER)}, "
+                "a multiple such as '10 ms', or a pattern such as 'DD/MM/YYYY' or 'mm:ss'."
+            )
         if self.decimal not in (None, ".", ","):
             raise InputError(f"The decimal mark is '.' or ','; got {self.decimal!r:.20}.")
 
     @cached_property
+    def time_format(self) -> TimeFormat | None:
+        """What `time_unit` states, which is read as if it stood in brackets in the header."""
+        stated = format_of(TIME, [self.time_unit]) if isinstance(self.time_unit, str) else TimeFormat()
+        return stated if any(stated) and not stated.puzzle else None
+
+    @cached_property
     def system(self) -> System:
         """The plant, for its names and its `dt`."""
-        return self.plant.system if isinstance(self.plant, Family) else self.plant
+        return system_of(self.plant)
 
     @cached_property
     def parameters(self) -> tuple[str, ...]:

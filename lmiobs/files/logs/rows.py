@@ -20,7 +20,11 @@ class RowCutter:
     def __init__(self, layout: Layout, request: Request) -> None:
         self._layout, self._report = layout, request.report
         self._named = len(trimmed(layout.labels)) or len(layout.labels)  # any further columns must stay empty
-        self._wanted = sorted({*layout.columns.values(), *layout.time, *(layout.long or ())})
+        self._wanted = sorted(
+            {*layout.columns.values(), *layout.time, *layout.own_clocks.values(), *(layout.long or ())}
+        )
+        # Any other column of a long table may tell two sensors apart, and is cut too.
+        self._cut = range(len(layout.labels)) if layout.long else self._wanted
         self._filled: int | None = None  # the cells of the first row, after which columns may be left out
         # With no time and no input, an empty row is how a sample with every output missing looks.
         self._empty_counts = not layout.time and not request.held
@@ -35,7 +39,7 @@ class RowCutter:
             self._filled = self._named
         if self._wanted[0] > 0 and cells:
             self._check_labels(Column(self._layout.label(0), cells[::width], numbers))
-        return {i: Column(self._layout.label(i), cells[i::width], numbers) for i in self._wanted}
+        return {i: Column(self._layout.label(i), cells[i::width], numbers) for i in self._cut}
 
     def _check_labels(self, first: Column) -> None:
         """A word in an unused first column may head a row of totals or the like, which is no sample."""

@@ -1,7 +1,5 @@
 """One file of a log: its table, as numbers and times."""
 
-import re
-import unicodedata
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
@@ -12,14 +10,17 @@ import numpy as np
 
 from ...arrays import Array
 from ...errors import InputError, suggest
-from ...model.labels import SECONDS_PER, TIME, match_labels, time_unit
+from ...model.clock import Clock, OpenOrder
+from ...model.labels import TIME
+from ...model.time_format import TimeFormat
 from ...model.timing import rises
 from ..tables.cells import is_remark, split
 from ..tables.lines import Lines
 from ..tables.numbers import Column, NumberReader
-from .clock import Clock, carried
+from .clock import carried, new_clock
 from .containers import sheets_of
 from .layout import Layout
+from .long_table import rows_by_signal, tags_of
 from .preamble import find_table
 from .request import Request
 from .rows import RowCutter
@@ -40,10 +41,11 @@ class Series(NamedTuple):
     """All the readings of one column in one file."""
 
     name: str
-    times: Array
+    stamps: Column
     values: Array
     clock: Clock
     time_label: str
+    is_sorted: bool = True  # its times must not go back. A long table may be in any order
 
 
 class Source:
@@ -52,109 +54,127 @@ class Source:
     def __init__(self, stream: Any, request: Request, *, live: bool = False) -> None:
         layout, first, rest = _chosen_table(stream, request, live)
         self._request, self._numbers = request, NumberReader(layout.separator, request.decimal, request.report)
-        self.is_long = self._holds_tags(layout, first)
-        layout = replace(layout, columns={}) if self.is_long else replace(layout, long=None)
+        if self._holds_tags(layout, first):
+            layout = replace(layout, columns={}, own_clocks={})
+        else:
+            layout = replace(layout, long=None, own_clocks=layout.own_clocks if request.check_time else {})
         self._layout = layout = self._with_clock(layout, first)
-        self._blocks = _singly(chain([first], rest)) if live else chain([first], rest)
+        self._blocks, self._is_live = _singly(chain([first], rest)) if live else chain([first], rest), live
+        self.needs_merging = bool(layout.long or layout.own_clocks)  # its signals do not share their rows' times
         self.names = [name for name in (*request.signals, *request.truth) if name in layout.columns]
         self.time_label = (layout.labels[layout.time[-1]] or TIME) if layout.time else None
-        self.clock = self._new_clock(layout.unit)
+        self.clock = new_clock(layout.format_of(layout.time) if layout.time else TimeFormat(), request, self._numbers)
 
     def rows(self) -> Iterator[Rows]:
         """The blocks, as they arrive. Inputs may be missing only where the rows go by their times."""
         request = self._request
-        strict = request.system.dt and not (request.resample or request.partial)
-        for columns, stamps in self._columns():
+        needs_inputs = request.system.dt and not (request.resample or request.partial)
+        for columns, stamps, times in self._timed_columns():
             wanted = [columns[self._layout.columns[name]] for name in self.names]
             values = self._values(wanted)
-            for row, index in np.argwhere(np.isnan(values[:, : len(request.held) if strict else 0]))[:1]:
+            if needs_inputs and (is_missing := np.isnan(values[:, : len(request.held)])).any():
+                row, index = np.argwhere(is_missing)[0]
                 raise wanted[index].fault(row, "is a missing input. Fill it in, or hold the last one (--resample).")
-            times = self.clock.seconds(stamps) if stamps is not None and request.check_time else None
             yield Rows(values, times, wanted[0].lines, None if stamps is None else carried(stamps.cells))
 
     def series(self) -> list[Series]:
         """Each signal and truth that the file has."""
         if self.time_label is None:
             raise InputError(f"The log has no time column to merge by. Say which it is (--column {TIME}=NAME).")
-        if self._layout.long:
-            return list(self._tagged(*self._layout.long, self.time_label))
-        blocks = list(in_order(self.rows()))
-        times, values = (
-            np.hstack([np.asarray(block.times) for block in blocks]),
-            np.vstack([block.values for block in blocks]),
-        )
-        return [Series(name, times, values[:, i], self.clock, self.time_label) for i, name in enumerate(self.names)]
+        layout, columns = self._layout, _stacked(list(self._columns()))
+        stamps = _joined([columns[i] for i in layout.time])
+        assert stamps is not None
+        if layout.long:
+            readings = columns[layout.long[1]]
+            return [
+                Series(
+                    name,
+                    _picked(stamps, rows),
+                    self._values([_picked(readings, rows)])[:, 0],
+                    self.clock,
+                    self.time_label,
+                    False,
+                )
+                for name, rows in rows_by_signal(layout, columns, self._request).items()
+            ]
+        if not self.names:
+            return []
+        values, found = self._values([columns[layout.columns[name]] for name in self.names]), []
+        for name, readings in zip(self.names, values.T, strict=True):
+            if (place := layout.own_clocks.get(name)) is None:
+                found.append(Series(name, stamps, readings, self.clock, self.time_label))
+                continue
+            # A channel that has ended leaves its cells empty.
+            rows = [i for i, cell in enumerate(columns[place].cells) if cell.strip() or not np.isnan(readings[i])]
+            clock = new_clock(layout.format_of((place,)), self._request, self._numbers)
+            if rows:
+                found.append(Series(name, _picked(columns[place], rows), readings[rows], clock, layout.labels[place]))
+        return found
 
-    def _tagged(self, tag: int, value: int, label: str) -> Iterator[Series]:
-        found: dict[str, list[tuple[str, str, int]]] = {}
-        for columns, stamps in self._columns():
-            for name, *row in zip(columns[tag].cells, columns[value].cells, *(stamps or ())[1:], strict=True):
-                found.setdefault(name.strip(), []).append(tuple(row))
-        request, tags = self._request, list(found)
-        mapping = {name: to for name, to in request.columns.items() if to in tags and name != TIME}
-        match = match_labels(tags, (*request.signals, *request.truth), mapping)
-        for name in () if request.partial else request.signals:
-            if name not in match.columns:
-                hint = f"{suggest(request.columns.get(name, name), tags):.300} Say which it is (--column {name}=TAG)."
-                raise InputError(f"The log has one reading a row, and none tagged {name!r}. {hint}")
-        for name, places in match.clashes.items():
-            raise InputError(f"The tags {tags[places[0]]!r} and {tags[places[1]]!r} both fit {name!r} (--column).")
-        readings = {name: found[tags[place]] for name, place in match.columns.items()}
-        spellings = {_letters(tags[place]): name for name, place in match.columns.items()}
-        for other in (other for i, other in enumerate(tags) if i not in match.columns.values()):
-            if name := spellings.get(_letters(other), ""):
-                request.report(f"The readings tagged {other!r} are left out. If they are {name!r} too, spell them so.")
-        for name, rows in readings.items():
-            cells, times, lines = zip(*rows, strict=True)
-            clock = self._new_clock(self._layout.unit)
-            seconds = clock.seconds(Column(self._layout.label(self._layout.time[-1]), times, lines))
-            yield Series(
-                name, seconds, self._values([Column(self._layout.label(value), cells, lines)])[:, 0], clock, label
-            )
+    def _timed_columns(self) -> Iterator[tuple[dict[int, Column], Column | None, Array | None]]:
+        """Each block with its stamps and its times. While the order of its dates is open, it waits for more rows."""
+        waiting, next_try = list[dict[int, Column]](), 1
+        for block in chain(self._columns(), [None]):
+            if block is not None:
+                waiting.append(block)
+            if not waiting or (block is not None and len(waiting) < next_try):
+                continue
+            columns = _stacked(waiting)
+            stamps = _joined([columns[i] for i in self._layout.time])
+            try:
+                times = self.clock.seconds(stamps) if stamps is not None and self._request.check_time else None
+            except OpenOrder:
+                if block is None or self._is_live:
+                    raise
+                next_try = 2 * len(waiting)
+                continue
+            waiting, next_try = [], 1
+            yield columns, stamps, times
 
-    def _columns(self) -> Iterator[tuple[dict[int, Column], Column | None]]:
+    def _columns(self) -> Iterator[dict[int, Column]]:
         cutter, empty = RowCutter(self._layout, self._request), True
         for lines in self._blocks:
             columns = cutter.columns(lines)
             if next(iter(columns.values())).cells:
                 empty = False
-                yield columns, _joined([columns[i] for i in self._layout.time])
+                yield columns
         if empty:
             raise InputError("The log has no rows of numbers.")
 
     def _values(self, columns: list[Column]) -> Array:
         values = self._numbers.read(columns)
-        for row, index in np.argwhere(np.isinf(values))[:1]:
+        if np.isinf(values).any():
+            row, index = np.argwhere(np.isinf(values))[0]
             raise columns[index].fault(row, "is infinite. Correct it, or leave the cell empty if an output is missing.")
         return values
-
-    def _new_clock(self, unit: float | None, numbers: NumberReader | None = None) -> Clock:
-        request = self._request
-        unit = SECONDS_PER[request.time_unit] if request.time_unit else unit
-        checked = numbers is not None or (request.system.dt and not request.resample)
-        return Clock(unit, request.system.dt, numbers or self._numbers, None if checked else request.report)
 
     def _holds_tags(self, layout: Layout, first: Lines) -> bool:
         """Whether a header such as `tag,time,value` is that of a long table, and not of one signal called value."""
         if layout.long is None:
             return False
-        signals, found = self._request.signals, [name in layout.columns for name in self._request.signals]
+        found = [name in layout.columns for name in self._request.signals]
         tags = list({cell.strip() for cell in _cells(first, layout, layout.long[0]).cells})
-        named = layout.long[1] in layout.columns.values() and match_labels(tags, signals, {}).columns
-        return bool(named) or not (any if self._request.partial else all)(found)
+        named = layout.long[1] in layout.columns.values() and tags_of(tags, self._request)
+        is_wide = any(found) if self._request.partial else all(found)
+        return bool(named) or not is_wide
 
     def _with_clock(self, layout: Layout, first: Lines) -> Layout:
         """A column that is named like a clock is the time, if the first rows show that it runs like one."""
         for place in layout.clocks if self._request.check_time else ():
-            column, unit = _cells(first, layout, place), time_unit(layout.labels[place])
+            column = _cells(first, layout, place)
             if len(column.cells) == 1:
                 self._request.report(
                     f"Column {column.label} is ignored. If it is the time, say so (--column {TIME}=NAME)."
                 )
+            numbers = NumberReader(layout.separator, self._request.decimal, lambda _: None)
+            clock = new_clock(layout.format_of((place,)), self._request, numbers, quiet=True)
             with suppress(InputError):
-                clock = self._new_clock(unit, NumberReader(layout.separator, self._request.decimal, lambda _: None))
-                if column.cells and rises(clock.seconds(column)):
-                    return replace(layout, time=(place,), unit=unit)
+                try:
+                    if not (column.cells and rises(clock.seconds(column))):
+                        continue
+                except OpenOrder:
+                    pass  # they are dates that move on; which way they are written is asked when they are read
+                return replace(layout, time=(place,))
         return layout
 
 
@@ -162,13 +182,17 @@ def in_order(blocks: Iterator[Rows]) -> Iterator[Rows]:
     """`blocks`, whose times may not go back."""
     last = -np.inf
     for block in blocks:
-        steps = np.diff(times := np.asarray(block.times), prepend=last)
-        for row in np.flatnonzero(steps < 0)[:1]:
-            raise InputError(
-                f"Line {block.lines[row]}: the time moves by {steps[row]:.6g} s. Sort the log, or split it there."
-            )
+        times = np.asarray(block.times)
+        require_rising(np.diff(times, prepend=last), block.lines)
         last = times[-1]
         yield block
+
+
+def require_rising(steps: Array, lines: Sequence[int]) -> None:
+    """Refuse a step back in time. `steps` has the one that leads to each of the `lines`."""
+    if (steps < 0).any():
+        row = int((steps < 0).argmax())
+        raise InputError(f"Line {lines[row]}: the time moves by {steps[row]:.6g} s. Sort the log, or split it there.")
 
 
 def _chosen_table(stream: Any, request: Request, live: bool) -> tuple[Layout, Lines, Iterator[Lines]]:
@@ -200,8 +224,22 @@ def _chosen_table(stream: Any, request: Request, live: bool) -> tuple[Layout, Li
     return layout, first, rest
 
 
-def _letters(tag: str) -> str:
-    return re.sub(r"[\W_]", "", unicodedata.normalize("NFKC", tag)).casefold()
+def _stacked(blocks: list[dict[int, Column]]) -> dict[int, Column]:
+    """Several blocks' columns, end to end."""
+    if len(blocks) == 1:
+        return blocks[0]
+    return {
+        place: Column(
+            column.label,
+            [cell for block in blocks for cell in block[place].cells],
+            [line for block in blocks for line in block[place].lines],
+        )
+        for place, column in blocks[0].items()
+    }
+
+
+def _picked(column: Column, rows: Sequence[int]) -> Column:
+    return Column(column.label, [column.cells[i] for i in rows], [column.lines[i] for i in rows])
 
 
 def _cells(lines: Lines, layout: Layout, place: int) -> Column:

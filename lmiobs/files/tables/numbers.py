@@ -12,9 +12,13 @@ from ...arrays import Array
 from ...errors import InputError, warn
 from .lines import readings
 
-_MISSING = frozenset(
-    ("", "nan", "-nan", "na", "n/a", "n.a.", "#n/a", "#na", "#nv", "<na>", "nat", "null", "none", "nil", "missing")
-) | {"-", "--", "---", "–", "—", "?", ".", "\\n", "nan(ind)", "-nan(ind)", "1.#qnan", "-1.#ind"}
+_MISSING = (
+    frozenset(
+        ("", "nan", "-nan", "na", "n/a", "n.a.", "#n/a", "#na", "#nv", "<na>", "nat", "null", "none", "nil", "missing")
+    )
+    | {"-", "--", "---", "–", "—", "?", ".", "\\n", "nan(ind)", "-nan(ind)", "1.#qnan", "-1.#ind"}
+    | {"unavailable", "unknown"}
+)
 _SWITCHES = dict.fromkeys(("true", "wahr", "vrai", "verdadero", "verdadeiro", "vero", "waar", "истина", "on"), 1.0)
 _SWITCHES |= dict.fromkeys(("false", "falsch", "faux", "falso", "onwaar", "ложь", "off"), 0.0)
 _NUMERIC = re.compile(r"[+\-−]?[.,]?\d[\d\s.,:/'+\-TZeEdD]*(?:[AP]M|UTC)?|[+-]?inf", re.IGNORECASE)
