@@ -25,6 +25,7 @@ from lmiobs import (
     save,
 )
 from lmiobs.design import observer_lmi
+from lmiobs.design.sdp import interior_point
 from lmiobs.design.solvers import solve_verified
 from lmiobs.structure.explicit import explicit_form
 
@@ -195,18 +196,24 @@ def sabotage(monkeypatch, fault, solvers):
         return None
 
     monkeypatch.setattr(cp.Problem, "solve", faulty)
+    if "structured" in solvers:
+        lie = fault == "lies"
+        monkeypatch.setattr(interior_point, "minimise", lambda programme: np.ones(programme.size) if lie else None)
 
 
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("fault", ["stops early", "raises", "panics", "lies", "finds nothing"])
 def test_a_failing_solver_never_means_infeasible(fault, monkeypatch, capfd):
     system = case("descriptor_delay_unknown").system  # the Riccati route fails here, and the LMI is feasible
-    sabotage(monkeypatch, fault, ["CLARABEL"])
+    sabotage(monkeypatch, fault, ["CLARABEL", "SCS"])
+    assert design_observer(system, method="delay").certificate.verify()
+    monkeypatch.undo()
+    sabotage(monkeypatch, fault, ["CLARABEL", "structured"])
     assert design_observer(system, method="delay").certificate.verify()
     with pytest.raises(SolverError, match="CLARABEL"):
         design_observer(system, method="delay", solver="CLARABEL")
     monkeypatch.undo()
-    sabotage(monkeypatch, fault, ["CLARABEL", "SCS"])
+    sabotage(monkeypatch, fault, ["CLARABEL", "SCS", "structured"])
     with pytest.raises(SolverError) as caught:
         design_observer(system, method="delay")
     assert "infeasible" not in str(caught.value) and capfd.readouterr() == ("", "")

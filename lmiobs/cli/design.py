@@ -33,15 +33,15 @@ def design(
     require_picture(plot_gains)
     estimator = write_estimator(design_file, output or [], precision, plot, plot_gains, example=example, force=force)
     say(repr(estimator))
-    along = {"against": against} if against else {}
-    if against and not hasattr(estimator, "plot_gains"):
+    has_tables = isinstance(estimator, Observer) and estimator.is_scheduled
+    if against and not has_tables:
         raise InputError("--against needs the observer of a family. Leave it out.")
     if plot and isinstance(estimator, Observer):
-        write_picture(partial(estimator.plot_poles, **along), plot)
+        write_picture(partial(estimator.plot_poles, against=against), plot)
     elif plot:
         warn("There are no poles to plot, since only an observer, or a filter with steady = true, has a fixed gain.")
-    if plot_gains and hasattr(estimator, "plot_gains"):
-        write_picture(partial(estimator.plot_gains, **along), plot_gains)
+    if plot_gains and isinstance(estimator, Observer) and has_tables:
+        write_picture(partial(estimator.plot_gains, against=against), plot_gains)
     elif plot_gains:
         warn("There are no gains to plot, since only the observer of a family, or one with gaps, has several.")
     if not output:

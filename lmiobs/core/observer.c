@@ -78,10 +78,12 @@ LMI_API int lmi_observer_take(lmi_observer *observer, const lmi_data *data, int 
     int status = missing | locate(&observer->cell, &design->grid, p, clock->seen == 0);
     fill_row(observer, row_in(data->y, k, design->outputs), row_in(data->u, k, design->inputs), missing);
     const real *next = evaluate(observer, &design->update, least(clock->missed, most(design->gaps, 0)));
-    status |= read_out(row_out(data->x, k, n), next + design->order, design->offsets, n, clock->seen >= design->lag);
+    for (int i = 0; i < n; i++)
+        status |= read_out(row_out(data->x, k, n) + i, next + design->order + i, design->offsets + i, 1,
+                           clock->seen >= design->lag && design->known[i]);
     for (int i = 0; i < design->unknowns; i++)
         status |= read_out(row_out(data->f, k, design->unknowns) + i, next + design->order + n + i,
-                           design->offsets + n + i, 1, clock->seen >= design->f_lag && design->known[i]);
+                           design->offsets + n + i, 1, clock->seen >= design->f_lag && design->known[n + i]);
 
     clock->now = wrapped(clock->now + design->width, design->depth * design->width);
     for (int i = 0; i < design->order; i++) observer->ring[clock->now + i] = is_finite(next[i]) ? next[i] : 0;

@@ -22,7 +22,7 @@ typedef struct {
     int gaps; /* the missed samples in a row that the certificate covers; -1 if it says nothing of them */
     const real *u_op, *y_op;
     const real *offsets; /* added to (x, f) */
-    const int *known;    /* which entries of f the data determine */
+    const int *known;    /* which entries of (x, f) the data determine */
     const real *start;   /* every row before the first sample */
     lmi_grid grid;
     lmi_curves curves;

@@ -17,8 +17,8 @@ from ..arrays import Array
 from ..errors import SolverError
 from ..linalg.factors import steady_root
 from ..linalg.rank import magnitude, svd
-from ..lmi.model import ErrorModel
-from .riccati import solve_riccati
+from ..lmi.model import NO_DELAYS, ErrorModel
+from ..lmi.riccati import solve_riccati
 
 _ADDED_NOISE = (1e-6, 1e-3, 1.0, 1e3)  # deviations, beside the largest true one
 _NEWTON_STEPS = 100
@@ -39,7 +39,7 @@ def kalman_gain(A: Array, C: Array, G: Array, H: Array, rank: int) -> SteadyGain
     size = np.abs(np.vstack([G, H])).max(initial=0) or 1.0
     G, H = G / size, H / size
     for added in _ADDED_NOISE:
-        first = solve_riccati(ErrorModel(np.zeros(1, np.int64), A, G, C, H, A[:0], G[:0]).with_noise(added))
+        first = solve_riccati(ErrorModel(NO_DELAYS, A, G, C, H, A[:0], G[:0]).with_noise(added))
         if first is not None and (found := _refine(A, C, G, H, first.K, rank)) is not None:
             return SteadyGain(found.K, size * found.root, found.whiten / size)
     raise SolverError(

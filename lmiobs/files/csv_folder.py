@@ -6,7 +6,6 @@ import numpy as np
 
 from ..errors import InputError, warn
 from ..runtime.observer import Observer
-from ..runtime.observer.family import FamilyObserver
 from .estimator_record import for_other_programs
 from .tables.cells import format_names, format_rows
 
@@ -15,7 +14,7 @@ _OWN_FILES = ("[ABCD].csv", "z0.csv", "start.csv", "update_lag_*.csv", "note.csv
 
 def csv_files(observer: Observer, folder: Path) -> dict[Path, bytes]:
     """The matrices that the top level of a saved file has, and the names of the signals."""
-    if isinstance(observer, FamilyObserver):
+    if observer.is_scheduled:
         raise InputError(
             "This observer has tables of matrices, which CSV cannot hold. Save it as .json, .npz, .mat or .c."
         )

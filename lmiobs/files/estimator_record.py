@@ -12,7 +12,6 @@ import numpy as np
 from ..errors import InputError, warn
 from ..runtime.estimator import Estimator
 from ..runtime.observer import Observer
-from ..runtime.observer.family import FamilyObserver
 from .access import naming, parsing
 from .formats.npz import leaves
 from .kinds import KINDS, MODELS
@@ -68,7 +67,7 @@ def from_tree(tree: Any) -> Estimator:
 def for_other_programs(observer: Observer) -> dict[str, Any]:
     """What replays an observer without lmiobs."""
     entries: dict[str, Any] = {}
-    if isinstance(observer, FamilyObserver):
+    if observer.is_scheduled:
         pass  # it has tables, and no one state-space model
     elif (order := observer.delay_free_order()) <= max(_MAX_DELAY_FREE, observer.order):
         entries = dict(zip("ABCD", observer.state_space(), strict=True)) | {"z0": observer.z0()}
@@ -86,7 +85,7 @@ def _rebuilt(record: dict[str, Any]) -> Estimator:
         raise ValueError(f"no estimator is of the kind {kind!r}")
     estimator: Estimator
     if kind == "observer":
-        estimator = (FamilyObserver if "reduction" in record else Observer).from_record(system, record)
+        estimator = Observer.from_record(system, record)
         for name, value in for_other_programs(estimator).items():
             if name != "note" and name in record and not np.array_equal(record[name], value):
                 raise ValueError(f"{name} does not agree with the rest of the file")

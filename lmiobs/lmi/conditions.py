@@ -1,21 +1,23 @@
-"""The conditions. Each is a function of a `Loop`, whose matrices are cvxpy expressions to solve for, or `Rounded`
-numbers to verify. They may be stacks, which state one inequality for each edge of a graph.
+"""The language in which claims state their inequalities.
+
+A claim is written once, as a function of a `Loop`. To design a gain, the loop's matrices are `Affine` in the unknowns.
+To verify one, they are `Rounded` numbers. Either kind may be a stack, with an inequality for each edge of a graph.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..arrays import Array, Indices
+from ..arrays import Indices
 from .model import ErrorModel
 
-Matrix = Any
+Matrix = Any  # an array, an Affine, a Rounded or a cvxpy expression: whatever has +, *, @ and a transpose
 
 
 class Inequality(NamedTuple):
-    """`[[diag(left), corner], [corner', diag(right)]] ≻ 0`. A diagonal block may be an `Inequality`'s matrix."""
+    """`[[diag(left), corner], [corner', diag(right)]] ≻ 0`. A diagonal block may itself be an `Inequality`."""
 
     left: list[Matrix]
     corner: list[list[Matrix]]
@@ -33,9 +35,26 @@ class Inequality(NamedTuple):
         return block([[diagonal(self.left), corner], [transposed(corner), diagonal(self.right)]])
 
 
+class Channels(NamedTuple):
+    """Slopes that are known only to lie within ±1: `c = diag(slopes) q`, with `q = Σ Cq[i] e[k-i] + Dq n + Dc c`.
+
+    `c` adds `B c` to the next error and `S c` to `x - x̂`. For any positive diagonal `multiplier` `Λ`, `c'Λc ≤ q'Λq`.
+    """
+
+    multiplier: Matrix
+    PB: Matrix
+    S: Matrix
+    Cq: list[Matrix]
+    Dq: Matrix
+    Dc: Matrix
+
+
 class Loop(NamedTuple):
     """`e[k+1] = Σ F[i] e[k-i] + G n[k]` and `x - x̂ = Σ H[i] e[k-i] + J n[k]`, where `P` weighs `e[k+1]` and `Q[i]`
     weighs `e[k-i]`. Only the products `P F[i]` and `P G` appear, since those are linear in `P` and `W = P K`.
+
+    `e` is in whatever coordinates suit the solver or the verifier. A constant that is compared with `P` must follow
+    it there: `weight(R)` is the matrix of `e'R e`, for an `R` in the model's own coordinates.
     """
 
     P: Matrix
@@ -45,99 +64,110 @@ class Loop(NamedTuple):
     H: list[Matrix]
     J: Matrix
     lags: Indices
-    continuous: bool
+    continuous: bool = False
+    channels: Channels | None = None
+    weight: Callable[[Matrix], Matrix] = np.asarray
 
 
-def loop_of(model: ErrorModel, P: Matrix, Q: list[Matrix], W: Matrix, M: Matrix = None, slack: Matrix = None) -> Loop:
+def loop_of(
+    model: ErrorModel,
+    P: Matrix,
+    Q: list[Matrix],
+    W: Matrix = None,
+    M: Matrix = None,
+    *,
+    slack: Matrix = None,
+    multiplier: Matrix = None,
+) -> Loop:
     """The loop for the gains `inv(P) W` and `M`; None is no gain.
 
     With a `slack` `Y`, the gain is `inv(Y) W`, and `Y + Y' - P ⪯ Y' inv(P) Y` takes the place of `P`, which then
-    multiplies nothing (de Oliveira, Bernussou and Geromel).
+    multiplies nothing (M. C. de Oliveira, J. Bernussou and J. C. Geromel, "A new discrete-time robust stability
+    condition", 1999).
     """
-    lags, A, B, C, D, H, J, continuous = model
     Y, P = (P, P) if slack is None else (slack, slack + transposed(slack) - P)
-    PF, PG = (Y @ A, Y @ B) if W is None else (Y @ A - W @ C, Y @ B - W @ D)
-    H, J = (H, J) if M is None else (H - M @ C, J - M @ D)
-    ends = np.cumsum([0, *(block.shape[-1] for block in Q)]).tolist()
+    PF, PG = Y @ model.A, Y @ model.B
+    if W is not None:
+        PF, PG = PF - W @ model.C, PG - W @ model.D
+    x, n = model.outputs, model.noises
+    H, J = model.T[..., :x, :], model.S[..., :x, :]
+    if M is not None:
+        H, J = H - M @ model.C, J - M @ model.D
 
     def by_lag(matrix: Matrix) -> list[Matrix]:
-        return [matrix[..., start:end] for start, end in pairwise(ends)] if Q[1:] else [matrix]
+        ends = [i * model.order for i in range(len(model.lags) + 1)]
+        return [matrix[..., start:end] for start, end in pairwise(ends)] if len(ends) > 2 else [matrix]
 
-    return Loop(P, Q, by_lag(PF), PG, by_lag(H), J, lags, continuous)
-
-
-def decay(loop: Loop, radius: float, centre: float = 0.0) -> Inequality:
-    """Ma and Cheng's Theorem 1, with a rate: the poles are within `radius` of `centre`.
-
-    [[P, Φ], [Φ', diag(Q[i])]] ≻ 0,      Φ = [P F[i] / radius^(i+1)],      P = ΣQ[i].
-    """
-    PF = [loop.PF[0] - centre * loop.P, *loop.PF[1:]] if centre else loop.PF
-    Phi = [term * weight for term, weight in zip(PF, lag_weights(loop.lags, radius, centre), strict=True)]
-    return Inequality([loop.P], [Phi], loop.Q)
+    if not model.channels:
+        return Loop(P, Q, by_lag(PF), PG, by_lag(H), J, model.lags, model.continuous)
+    Cq, Dq, Dc = model.T[..., x:, :], model.S[..., x:, :n], model.S[..., x:, n:]
+    channels = Channels(multiplier, PG[..., n:], J[..., n:], by_lag(Cq), Dq, Dc)
+    return Loop(P, Q, by_lag(PF), PG[..., :n], by_lag(H), J[..., :n], model.lags, model.continuous, channels)
 
 
-def region(loop: Loop, L: Array, N: Array) -> Inequality:
-    """Chilali and Gahinet: without delays, the poles are in `{z: L + N z + N' conj(z) ≺ 0}`, for 2 by 2 `L` and `N`.
+def dissipation(
+    loop: Loop, *, weights: Sequence[float] | None = None, outputs: Matrix = None, inputs: Matrix = None
+) -> Inequality:
+    """The one inequality of which the decay and every norm are cases. With `z = x - x̂`, it says that
 
-    L ⊗ P + N ⊗ P F + N' ⊗ F'P ≺ 0.
-    """
-    P, (PF,) = loop.P, loop.PF
+        e[k+1]' P e[k+1] + z' inv(outputs) z  <  Σ e[k-i]' Q[i] e[k-i] / weights[i]² + n' inputs n.
 
-    def entry(i: int, j: int) -> Matrix:
-        return -(P * L[i, j] + PF * N[i, j] + transposed(PF) * N[j, i])
+    Without `outputs` there is no `z`, and without `inputs` no noise. By Schur's complement, that is
 
-    return Inequality([entry(0, 0)], [[entry(0, 1)]], [entry(1, 1)])
+        [[P, 0, P F weights, P G], [0, outputs, H weights, J], [·, ·, diag(Q[i]), 0], [·, ·, 0, inputs]] ≻ 0.
 
-
-def h2(loop: Loop) -> Inequality:
-    """`P` is above the observability Gramian, so the squared H2 norm is below the trace of `h2_cost`'s `Z`.
-
-    F'P F + H'H ≺ diag(Q[i]),      or in continuous time      F'P + P F + H'H ≺ 0.
+    Channels add `q'Λq` on the left and `c'Λc` on the right, which is one more row and one more column. In continuous
+    time, the change of `e'P e` is its derivative.
     """
     if loop.continuous:
-        return Inequality([_identity(loop.J, -2)], [loop.H], [_dissipation(loop)])
-    return Inequality([loop.P, _identity(loop.J, -2)], [loop.PF, loop.H], loop.Q)
+        return _continuous_dissipation(loop, outputs, inputs)
+    weights = weights or [1.0] * len(loop.Q)
+    # Each row of the corner: its diagonal block, and what the errors, the noise and the channels add to it.
+    channels = loop.channels
+    rows = [(loop.P, loop.PF, loop.PG, channels and channels.PB)]
+    if outputs is not None:
+        rows.append((outputs, loop.H, loop.J, channels and channels.S))
+    if channels:
+        # Both sides of c'Λc ≤ q'Λq are divided by weights[0]², so that the same Λ suits every decay.
+        scaled = channels.multiplier * (1 / weights[0])
+        on_errors = [scaled @ Cq for Cq in channels.Cq]
+        rows.append((channels.multiplier, on_errors, scaled @ channels.Dq, scaled @ channels.Dc))
+    corner, right = [], list(loop.Q)
+    for _, on_errors, on_noise, on_channels in rows:
+        corner.append([_times(M, weight) for M, weight in zip(on_errors, weights, strict=True)])
+        if inputs is not None:
+            corner[-1].append(on_noise)
+        if channels:
+            corner[-1].append(_times(on_channels, weights[0]))
+    if inputs is not None:
+        right.append(inputs)
+    if channels:
+        right.append(channels.multiplier)
+    return Inequality([row[0] for row in rows], corner, right)
 
 
-def h2_cost(loop: Loop, Z: Matrix) -> Inequality:
-    """`G'P G + J'J ≺ Z`. In continuous time `J` must be zero."""
-    return Inequality([loop.P, _identity(loop.J, -2)], [[loop.PG], [loop.J]], [Z])
+def _times(matrix: Matrix, weight: float) -> Matrix:
+    return matrix if weight == 1 else matrix * weight
 
 
-def hinf(loop: Loop, square: Matrix) -> Inequality:
-    """The squared H∞ norm is below `square`."""
-    return guaranteed_cost(loop, square * _identity(loop.J, -2), _identity(loop.J, -1))
-
-
-def guaranteed_cost(loop: Loop, outputs: Matrix, inputs: Matrix) -> Inequality:
-    """The bounded real lemma, with multipliers on the `inputs`, and on the `outputs`, which `H` and `J` include:
-
-    [[P, 0, P F, P G], [0, outputs, H, J], [·, ·, diag(Q[i]), 0], [·, ·, 0, inputs]] ≻ 0.
-
-    In continuous time the first row goes, and the last two become `[[-F'P - P F, -P G], [·, inputs]]`.
-    """
-    if loop.continuous:
-        return Inequality([outputs], [[*loop.H, loop.J]], [Inequality([_dissipation(loop)], [[-loop.PG]], [inputs])])
-    return Inequality([loop.P, outputs], [[*loop.PF, loop.PG], [*loop.H, loop.J]], [*loop.Q, inputs])
+def _continuous_dissipation(loop: Loop, outputs: Matrix, inputs: Matrix) -> Inequality:
+    """`[[outputs, H, J], [·, -F'P - P F, -P G], [·, ·, inputs]] ≻ 0`, less the rows that are not asked for."""
+    loss = -(loop.PF[0] + transposed(loop.PF[0]))
+    if inputs is None:
+        return Inequality([outputs], [loop.H], [loss])
+    with_noise = Inequality([loss], [[-loop.PG]], [inputs])
+    return with_noise if outputs is None else Inequality([outputs], [[*loop.H, loop.J]], [with_noise])
 
 
 def lag_weights(lags: Indices, radius: float, centre: float = 0.0) -> list[float]:
     """`1 / radius^(i+1)`. In a disc that is off centre, a delayed term counts as at the point nearest the origin."""
-    nearest = max(radius - abs(centre), 0) * (1 - 2.0**-51) if centre else radius
+    nearest = radius
+    if centre:  # the subtraction may round up by one part in 2⁵³, which a long lag would multiply
+        nearest = max(radius - abs(centre), 0) * (1 - 2.0**-51)
     with np.errstate(over="ignore", divide="ignore"):
         return (1 / (radius * np.float64(nearest) ** lags)).tolist()
 
 
 def transposed(matrix: Matrix) -> Matrix:
     """The transpose of a matrix, or of each in a stack."""
-    if hasattr(matrix, "mT"):
-        return matrix.mT
-    return matrix.T if matrix.ndim == 2 else type(matrix.T)(matrix, axes=(0, 2, 1))  # cvxpy's own transpose
-
-
-def _dissipation(loop: Loop) -> Matrix:
-    return -(loop.PF[0] + transposed(loop.PF[0]))
-
-
-def _identity(matrix: Matrix, axis: int) -> Array:
-    return np.eye(matrix.shape[axis])
+    return matrix.mT if hasattr(matrix, "mT") else matrix.T

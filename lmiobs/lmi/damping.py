@@ -11,8 +11,8 @@ from ..linalg.products import UNIT, Long
 from .regions import damped_decay, in_s_plane
 from .rounding import Basis, Rounded, scaled_inverse
 
-_ROUNDS = 4
-_SQUARINGS = 12
+_ROUNDS = 4  # changes of coordinates; each gains up to the digits of a double
+_SQUARINGS = 12  # the norm of the 4096th power tells a spectral radius of 0.99 from 1
 
 
 def is_damped(F: Long, basis: Array, damping: float, continuous: bool) -> bool:
@@ -23,8 +23,11 @@ def is_damped(F: Long, basis: Array, damping: float, continuous: bool) -> bool:
     with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
         for G in _nearly_triangular(F, basis):
             room = _room(centres := G.value.diagonal(), damping, continuous)
+            if not (room > 0).all():
+                continue
+            # The 0.1% more outweighs the rounding of the squarings, whose terms are all positive.
             coupling = 1.001 * (np.abs(G.value - np.diag(centres)) + G.error) / room[:, None]
-            for _ in range(_SQUARINGS if (room > 0).all() else 0):
+            for _ in range(_SQUARINGS):
                 if (coupling.sum(axis=1) < 1).all():
                     return True
                 coupling = coupling @ coupling
@@ -53,7 +56,8 @@ def _nearly_triangular(F: Long, W: Array) -> Iterator[Rounded]:
 def _room(poles: Array, damping: float, continuous: bool) -> Array:
     """A radius about each pole within which all have the damping ratio; not positive if the pole itself has not."""
     s = in_s_plane(poles, continuous)
-    rounding = 8 * UNIT * (np.abs(s) + (not continuous))
+    # The distance to the cone's edge takes under eight roundings of |s|. A logarithm's error is that of |z|, near 1.
+    rounding = 8 * UNIT * (np.abs(s) if continuous else np.abs(s) + 1)
     inside = -np.real(s) * np.sqrt((1 - damping) * (1 + damping)) - np.abs(np.imag(s)) * damping - rounding
     if continuous:
         return inside

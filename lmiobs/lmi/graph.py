@@ -1,293 +1,271 @@
-"""The graph of conditions, which certifies a family: a Lyapunov matrix at each node, and on each edge
+"""The graph on which a claim is proved: a Lyapunov matrix at each node, and on each edge an inequality such as
 
     F' P_next F ≺ α² P.
 
-A node is a count of missed samples and a point of the grid. Within a cell of the grid, `F` and `P` are polynomials in
-the parameters, and a polynomial stays within the convex hull of its Bernstein coefficients. So there is an edge for
-each coefficient, each place that the parameters can go next, each corner of the box of slopes, and each way in which
-the count can change. One plant is one node and one edge.
+A node is a count of missed samples and a point of the grid. There is an edge for each way in which the count can
+change, each corner of the box of slopes, and each edge of the grid (see `grid_edges`). One plant is one node and one
+edge.
 """
 
-from collections.abc import Sequence
-from dataclasses import dataclass
-from functools import cached_property, reduce
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from itertools import product
-from math import comb, prod
-from typing import Any, NamedTuple
+from math import prod
+from typing import NamedTuple
 
 import numpy as np
 
 from ..arrays import Array, Indices, Mask
-from ..model.grid import ROUNDING, Parameter
-from .conditions import Inequality, Loop, Matrix, decay, h2, hinf, lag_weights
+from ..linalg.products import UNIT
+from ..model.grid import Parameter
+from .conditions import Matrix
+from .grid_edges import Axis, GridEdges, Mixture, grid_edges
 from .model import ErrorModel
+from .rounding import Rounded
 
-MOST_CORNERED = 6  # curves; more get one diagonal multiplier in place of the corners of their slopes
-
-
-class Members(NamedTuple):
-    """For each member, the matrix from the errors at each lag, the noise and the errors in the curves' values, to the
-    next error, the error in `x`, the innovation and the errors in the curves' arguments.
-    """
-
-    lags: Indices
-    matrix: Array
-    order: int
-    outputs: int
-    slopes: Array  # the least and the largest, for each curve
-
-    @property
-    def rows(self) -> tuple[slice, slice, slice, slice]:
-        """Those of the next error, `x`, the innovation and the arguments."""
-        x, arguments = self.order + self.outputs, self.matrix.shape[1] - len(self.slopes)
-        return slice(self.order), slice(self.order, x), slice(x, arguments), slice(arguments, None)
-
-    @property
-    def columns(self) -> tuple[slice, slice, slice]:
-        """Those of the errors, the noise and the curves' values."""
-        noise, values = len(self.lags) * self.order, self.matrix.shape[2] - len(self.slopes)
-        return slice(noise), slice(noise, values), slice(values, None)
-
-    @property
-    def multiplied(self) -> int:
-        """How many curves a multiplier covers."""
-        return len(self.slopes) * (len(self.slopes) > MOST_CORNERED)
-
-    @property
-    def has_noisy_arguments(self) -> bool:
-        """Whether a sample's noise reaches an argument in that sample, and so the slope, which no H2 bound allows."""
-        return bool(self.matrix[:, self.rows[3], self.columns[1]].any())
-
-    def corners(self) -> Array:
-        """The slopes at each corner of their box, or at its centre where a multiplier covers the rest."""
-        choices = [[ends.mean()] if self.multiplied else np.unique(ends) for ends in self.slopes]
-        return np.array(list(product(*choices)))
-
-    def at(self, slopes: Array) -> ErrorModel:
-        """A stack of models, one for each member, with the curves' loops closed at these `slopes`."""
-        matrix, (state, x, innovation, arguments), (errors, noise, values) = self.matrix, self.rows, self.columns
-        matrix = matrix + matrix[:, :, values] * slopes @ matrix[:, arguments]
-        A, B, C, D, T, S = (matrix[:, i, j] for i in (state, innovation, x) for j in (errors, noise))
-        return ErrorModel(self.lags, A, B, C, D, T, S)
+MOST_CORNERED = 6  # channels, or 64 corners; more get one diagonal multiplier, whose size grows only in proportion
 
 
 class Edges(NamedTuple):
     """Stacks with an entry for each edge. The gain of an edge is those of its cell's corners, side by side."""
 
-    model: ErrorModel  # where there is a multiplier, the curves' values follow the noise, and their arguments x
-    gains: Indices  # which, counting (gap, member); a missed sample has a zero C and D
-    before: Array  # the weights of the nodes' matrices in P
-    after: Array  # and in P_next
+    rounded: ErrorModel  # of Rounded matrices; it has channels only where a multiplier covers them
+    gains: Indices  # which, counting (missed, member); a missed sample has a zero C and D
+    before: Mixture  # of the nodes' matrices, in P
+    after: Mixture  # and in P_next
     cells: Indices  # counting (way in which the count changes, cell)
     received: Mask
 
-
-class _Axis(NamedTuple):
-    """The edges of one parameter alone."""
-
-    cells: Indices
-    corners: Indices  # the cell's points
-    shares: Array  # of each choice of a corner for the gain, for the innovation and for the argument
-    before: Array
-    after: Array
+    @property
+    def model(self) -> ErrorModel:
+        """The matrices as they were computed."""
+        return self.rounded.with_matrices(**{name: Rounded.of(M).value for name, M in self.rounded.matrices.items()})
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Graph:
-    """The graph of a family's `members`. `P` varies with the count of missed samples, and with the parameters that
-    `varies` picks.
-    """
+    """The graph of one plant's `model`, or of a family's, which is a stack with an entry for each member."""
 
-    parameters: tuple[Parameter, ...]
-    varies: tuple[bool, ...]
-    gaps: int
-    members: Members
+    model: ErrorModel
+    parameters: tuple[Parameter, ...] = ()
+    gaps: int = 0
+    # The least and the largest of each channel: slopes[cell, channel], where all the cells may share one row.
+    slopes: Array = field(default_factory=lambda: np.zeros((1, 0, 2)))
+    varying: frozenset[int] = frozenset()  # the parameters that P depends on; it always depends on the count
+    _others: dict[frozenset[int], "Graph"] = field(default_factory=dict, init=False, repr=False)
+
+    def with_varying(self, varying: frozenset[int]) -> "Graph":
+        """The graph in which `P` depends on those parameters. It is kept, since its edges take time to build."""
+        if varying != self.varying and varying not in self._others:
+            self._others[varying] = replace(self, varying=varying)
+        return self._others.get(varying, self)
+
+    def fitting(self, P: Array) -> "Graph":
+        """The smallest graph that has room for a table of Lyapunov matrices."""
+        table = P.reshape(self.gaps + 1, *self._points, *P.shape[-2:])
+        return self.with_varying(frozenset(i for i in range(len(self._points)) if np.diff(table, axis=1 + i).any()))
 
     @property
-    def shape(self) -> tuple[int, ...]:
-        """That of the nodes."""
-        return self.gaps + 1, *(
-            len(p.points) if varies else 1 for p, varies in zip(self.parameters, self.varies, strict=True)
-        )
+    def is_single(self) -> bool:
+        """Whether it is of one linear plant, whose matrices and gains are then not stacks."""
+        return self.model.A.ndim == 2
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether it is of one linear plant without delays, for which poles and Lyapunov's equation say all."""
+        return self.is_single and len(self.model.lags) == 1
+
+    @property
+    def table(self) -> tuple[int, ...]:
+        """The axes that a table of gains has before those of one gain."""
+        return () if self.is_single else (self.gaps + 1, len(self.model.A))
+
+    @property
+    def nodes(self) -> int:
+        """How many Lyapunov matrices there are."""
+        return prod(self._nodes)
+
+    @property
+    def ways(self) -> int:
+        """Each count goes to 0 with a gain, and all but the last go to the next count without one."""
+        return 2 * self.gaps + 1
+
+    @property
+    def cell_shape(self) -> tuple[int, ...]:
+        """The cells along each parameter. Each value of a switching parameter is a cell of its own."""
+        return tuple(len(each.points) - 1 if each.interpolated else len(each.points) for each in self.parameters)
 
     @property
     def cells(self) -> int:
-        """How many the grid has. Each value of a switching parameter is a cell of its own."""
-        return prod(len(parameter.points) - parameter.interpolated for parameter in self.parameters)
+        """How many the grid has."""
+        return prod(self.cell_shape)
 
     @property
     def needs_slack(self) -> bool:
         """Whether `P_next` varies within a cell, so that it cannot multiply `F`."""
-        return any(varies and p.interpolated for p, varies in zip(self.parameters, self.varies, strict=True))
+        return any(self.parameters[i].interpolated for i in self.varying)
 
     @property
+    def multiplied(self) -> int:
+        """How many channels a multiplier covers."""
+        uncertain = np.count_nonzero(np.ptp(self.slopes, axis=2).any(axis=0))
+        return self.model.channels if uncertain > MOST_CORNERED else 0
+
+    @cached_property
+    def corners(self) -> Array:
+        """`[corner, cell, channel]`: the slopes at each corner of their box, or at its centre under a multiplier."""
+        if self.multiplied:
+            return self.slopes.mean(axis=2)[None]
+        choices = [(0, 1) if is_uncertain else (0,) for is_uncertain in np.ptp(self.slopes, axis=2).any(axis=0)]
+        return np.array([self.slopes[:, np.arange(len(ends)), np.array(ends, dtype=int)] for ends in product(*choices)])
+
+    @cached_property
     def size(self) -> int:
         """The number of edges, without building them."""
-        corners = 1 if self.members.multiplied else 2 ** int(np.count_nonzero(np.ptp(self.members.slopes, axis=1)))
-        counts = (sum(len(moves) * len(points) for moves, points in self._by_cell(i)) for i in range(len(self.varies)))
-        return (2 * self.gaps + 1) * prod(counts) * corners
+        return self.ways * len(self.corners) * prod(axis.size for axis in self._axes)
 
-    def edges(self, members: Members | None = None) -> Edges:
-        """The edges, for these `members`, which vary where the graph's own do."""
-        members, (cells, corners, shares, before, after) = members or self.members, self._grid
-        (_, _, innovation, arguments), (errors, _, values) = members.rows, members.columns
-        matrices, open_rows, slopes = members.matrix[corners], slice(innovation.start), members.corners()
-        # For each edge, the shares of [corner of the gain, corner of the innovation], alone and times the arguments.
-        pairs, looped = shares.sum(axis=3), np.einsum("eabc,ecqw->eabqw", shares, matrices[:, :, arguments])
-        top = np.einsum("ea,earw->erw", pairs.sum(axis=2), matrices[:, :, open_rows])
-        top = top + np.einsum("earq,sq,eaqw->serw", matrices[:, :, open_rows, values], slopes, looped.sum(axis=2))
-        seen = np.einsum("eab,ebrw->earw", pairs, matrices[:, :, innovation])
-        seen = seen + np.einsum("ebrq,sq,eabqw->searw", matrices[:, :, innovation, values], slopes, looped)
-        seen = seen.reshape(*top.shape[:2], corners.shape[1] * seen.shape[3], top.shape[3])
-        scale = np.ones(top.shape[3] - len(members.slopes))
-        if members.multiplied:
-            top = np.concatenate([top, looped.sum(axis=(1, 2))[None]], axis=2)
-            scale = np.r_[scale, np.ptp(members.slopes, axis=1) / 2]
-        # Each count goes to 0 with a gain, and all but the last go to the next count without one.
-        counts, ways = self.gaps + 1, np.arange(2 * self.gaps + 1)
-        source, target, repeats = ways % counts, np.where(ways < counts, 0, ways - counts + 1), len(ways) * len(slopes)
-        way, received = np.repeat(ways, len(slopes) * len(cells)), np.repeat(ways < counts, len(slopes) * len(cells))
-        top, seen = (np.concatenate([*M] * len(ways))[:, :, : len(scale)] * scale for M in (top, seen))
-        parts = top[:, : members.order], seen * received[:, None, None], top[:, members.order :]
-        model = ErrorModel(members.lags, *(M[:, :, j] for M in parts for j in (errors, slice(errors.stop, None))))
-        before, after = (
-            _kron(np.eye(counts)[i], np.tile(w, (len(slopes), 1))) for i, w in ((source, before), (target, after))
-        )
-        gains = np.tile(corners, (repeats, 1)) + source[way, None] * len(members.matrix)
-        return Edges(model, gains, before, after, way * self.cells + np.tile(cells, repeats), received)
+    @property
+    def terms(self) -> int:
+        """How many products of members one edge is the mean of, at most."""
+        return prod(axis.degree for axis in self._axes)
+
+    def member_slopes(self, middle: bool = False) -> Array:
+        """`[corner, member, channel]`: the `corners`, or the `middle` alone, at each point of the grid.
+
+        A point takes the slopes of the cell above it, and the last point those of the cell below.
+        """
+        corners, cells = self.slopes.mean(axis=2)[None] if middle else self.corners, np.zeros(self._points, np.int64)
+        if len(self.slopes) > 1:
+            cells = np.ravel_multi_index(tuple(np.indices(self._points)), self.cell_shape, mode="clip")
+        return corners[:, np.ravel(cells)]
+
+    def frozen(self, middle: bool = False) -> list[ErrorModel]:
+        """The members as linear models: a stack for each corner of the slopes, or one for their `middle`."""
+        return [self.model.with_slopes(slopes) for slopes in self.member_slopes(middle)]
 
     def on_grid(self, nodes: Array) -> Array:
-        """A matrix for each node, as one for each count and member."""
-        full = self.gaps + 1, *(len(parameter.points) for parameter in self.parameters), *nodes.shape[1:]
-        spread = np.broadcast_to(nodes.reshape(self.shape + nodes.shape[1:]), full)
-        return spread.reshape(self.gaps + 1, len(self.members.matrix), *nodes.shape[1:])
+        """A matrix for each node, as a table with one for each count and member."""
+        shape = nodes.shape[1:]
+        spread = np.broadcast_to(nodes.reshape(*self._nodes, *shape), (self.gaps + 1, *self._points, *shape))
+        return spread.reshape(*self.table, *shape)
 
     def at_nodes(self, table: Array) -> Array:
         """The inverse of `on_grid`."""
-        full = table.reshape(self.gaps + 1, *(len(parameter.points) for parameter in self.parameters), *table.shape[2:])
-        return full[tuple(map(slice, self.shape))].reshape(prod(self.shape), *table.shape[2:])
+        full = table.reshape(self.gaps + 1, *self._points, *table.shape[-2:])
+        return full[tuple(map(slice, self._nodes))].reshape(self.nodes, *table.shape[-2:])
+
+    def side_by_side(self, gains: Array) -> Array:
+        """The gain of each edge, from a table of them."""
+        if self.is_single:
+            return gains
+        chosen = gains.reshape(prod(self.table), *gains.shape[2:])[self.edges.gains]
+        return np.concatenate(list(chosen.swapaxes(0, 1)), axis=2)
 
     @cached_property
-    def _grid(self) -> _Axis:
-        """The edges of all the parameters together."""
+    def edges(self) -> Edges:
+        """The edges, ordered by the way in which the count changes, the corner, and the grid's edge."""
+        if self.is_single:
+            only, index = Mixture.of_one(np.zeros(1, np.int64)), np.zeros((1, 1), np.int64)
+            return Edges(self.model, index, only, only, index[0], np.ones(1, bool))
+        grid, counts = grid_edges(self._axes), self.gaps + 1
+        way, corner, edge = np.indices((self.ways, len(self.corners), len(grid.cells))).reshape(3, -1)
+        received = way < counts
+        source, target = way % counts, np.where(received, 0, way - counts + 1)
+        model = self._on_edges(grid)
+        matrices = {name: M[corner, edge] for name, M in model.matrices.items()}
+        matrices |= {name: matrices[name] * received[:, None, None] for name in "CD"}
 
-        def combined(first: _Axis, index: int) -> _Axis:
-            other, parameter = self._axis(index), self.parameters[index]
-            cells = np.add.outer(first.cells * (len(parameter.points) - parameter.interpolated), other.cells).ravel()
-            corners = first.corners[:, None, :, None] * len(parameter.points) + other.corners[None, :, None, :]
-            return _Axis(cells, corners.reshape(len(cells), -1), *map(_kron, first[2:], other[2:]))
+        def at_count(points: Mixture, count: Indices) -> Mixture:
+            return Mixture(points.which[edge] + count[:, None] * (self.nodes // counts), points.weights[edge])
 
-        one = _Axis(np.zeros(1, np.int64), np.zeros((1, 1), np.int64), np.ones((1, 1, 1, 1)), *np.ones((2, 1, 1)))
-        return reduce(combined, range(len(self.parameters)), one)
+        return Edges(
+            model.with_matrices(**matrices),
+            gains=grid.gains[edge] + source[:, None] * len(self.model.A),
+            before=at_count(grid.before, source),
+            after=at_count(grid.after, target),
+            cells=way * self.cells + grid.cells[edge],
+            received=received,
+        )
 
-    def _axis(self, index: int) -> _Axis:
-        parameter, places, rows = self.parameters[index], self._places[index], []
-        degree, corners = max(places) + 1, 1 + parameter.interpolated
-        for cell, (moves, coefficients) in enumerate(self._by_cell(index)):
-            for coefficient in coefficients:
-                shares = _shares(degree, coefficient, places) if parameter.interpolated else np.ones((1, 1, 1))
-                here = np.ones(1)
-                if self.varies[index]:
-                    here = shares.sum(axis=(1, 2)) @ np.eye(corners, len(parameter.points), cell)
-                rows += [(cell, cell + np.arange(corners), shares, here, kept * here + move) for kept, move in moves]
-        return _Axis(*map(np.array, zip(*rows, strict=True)))
+    def _on_edges(self, grid: GridEdges) -> ErrorModel:
+        """The matrices `[corner, edge]`. The innovation has a block of rows for each of the edge's gains."""
+        model, channels = self.model, self.model.channels
+        whole = np.block([[model.A, model.B], [model.T, model.S], [model.C, model.D]])
+        errors, free = model.A.shape[2], whole.shape[2] - channels
+        arguments = slice(model.order + model.outputs, model.order + model.outputs + channels)
+        chain = whole[0, arguments, free:]
+        if (whole[:, arguments, free:] != chain).any() or np.triu(chain).any():
+            raise np.linalg.LinAlgError("an argument reads a later term, or reads an earlier one by a varying weight")
+        values = self._values(grid.cells, Rounded(whole[grid.argument_members][..., arguments, :free]), chain)
 
-    def _by_cell(self, index: int) -> list[tuple[list[tuple[float, Any]], range]]:
-        """For each cell: the moves that the parameter can make, and the coefficients that no other cell has."""
-        parameter, cells = self.parameters[index], len(self.parameters[index].points)
-        if not parameter.interpolated:
-            return [(_moves(parameter, i) if self.varies[index] else [(1.0, 0.0)], range(1)) for i in range(cells)]
-        degree = max(self._places[index]) + 1
-        return [
-            (
-                _moves(parameter, i) if self.varies[index] else [(1.0, 0.0)],
-                range(degree + (self.needs_slack or i == cells - 2)),
-            )
-            for i in range(cells - 1)
-        ]
+        def closed(members: Indices, rows: slice) -> Rounded:
+            """`[corner, edge, term]`: those members' rows, with the channels' values put in."""
+            own = whole[:, rows][members]
+            direct = np.concatenate([own[..., :free], np.zeros((*own.shape[:-1], self.multiplied))], axis=-1)
+            return Rounded(direct) + Rounded(own[..., free:]) @ values
 
-    @cached_property
-    def _places(self) -> list[tuple[int, int, int]]:
-        """For each parameter, which factor of the polynomial the gain, the innovation and the argument each are."""
-        _, _, innovation, arguments = self.members.rows
-        table = self.members.matrix.reshape(*(len(p.points) for p in self.parameters), *self.members.matrix.shape[1:])
-        changes = (np.diff(table, axis=axis) != 0 for axis in range(len(self.parameters)))
-        flags = ((int(change[..., innovation, :].any()), int(change[..., arguments, :].any())) for change in changes)
-        return [(0, seen, (seen + 1) * argued) for seen, argued in flags]
+        kept = slice(arguments.stop if self.multiplied else arguments.start)
+        top = _means(grid.shares.sum(axis=1, keepdims=True), closed(grid.gain_members, kept), len(self.parameters))
+        seen = _means(grid.shares, closed(grid.innovation_members, slice(arguments.stop, None)), len(self.parameters))
+        rows = top[..., : model.order, :], seen, top[..., model.order :, :]
+        parts: list[Matrix] = [part[..., columns] for part in rows for columns in (slice(errors), slice(errors, None))]
+        return model._replace(channels=self.multiplied).with_matrices(**dict(zip("ABCDTS", parts, strict=True)))
 
+    def _values(self, cells: Indices, arguments: Rounded, chain: Array) -> Rounded:
+        """`[corner, edge, term]`: the channels' values, from the errors, the noise and what a multiplier covers.
 
-def _kron(first: Array, second: Array) -> Array:
-    return np.kron(first, second).astype(float, copy=False)
-
-
-def _shares(degree: int, coefficient: int, places: tuple[int, int, int]) -> Array:
-    """A Bernstein coefficient of a product of linear factors is the mean, over the ways of putting that many of them
-    at the cell's upper end and the others at its lower end.
-    """
-    shares = np.zeros((2, 2, 2))
-    for ends in product((0, 1), repeat=degree):
-        shares[tuple(ends[place] for place in places)] += (sum(ends) == coefficient) / comb(degree, coefficient)
-    return shares
-
-
-def _moves(parameter: Parameter, cell: int) -> list[tuple[float, Array]]:
-    """`(kept, move)`, such that the next weights of the grid's points are a mean of the `kept * weights + move`."""
-    points, at = parameter.points, np.eye(len(parameter.points))
-    rate, slack = np.inf if parameter.rate is None else parameter.rate, 4 * ROUNDING * np.ptp(points)
-    if not parameter.interpolated:
-        return [(0.0, at[i]) for i in np.flatnonzero(np.abs(points - points[cell]) <= rate + slack)]
-    widths = np.diff(points)
-    if rate <= widths[max(cell - 1, 0) : cell + 2].min() / 2:  # at the slope of this cell, or of the one beyond
-        ways = [(i, sign) for i, sign in ((cell, 1), (cell, -1), (cell + 1, 1), (cell - 1, -1)) if 0 <= i < len(widths)]
-        return [(1.0, sign * (rate + slack) * (at[i + 1] - at[i]) / widths[i]) for i, sign in ways]
-    within = np.flatnonzero((points[1:] >= points[cell] - rate) & (points[:-1] <= points[cell + 1] + rate))
-    return [(0.0, at[i]) for i in range(within[0], within[-1] + 2)]
-
-
-class Conditions(NamedTuple):
-    """The conditions of all the edges at once. With a `multiplier` `Λ`, each gets a row and a column more, which say
-    that a curve's value is off by no more than its slopes allow, given how far its argument is off.
-    """
-
-    whole: Loop
-    multiplier: Matrix = None
+        With the slopes `Σ`, and their half range `ρ` under a multiplier, `c = Σ (arguments + chain c) + ρ c̃`.
+        """
+        cells, identity = cells % len(self.slopes), np.eye(len(chain))
+        slopes = Rounded(self.corners[:, cells, None, :, None] * identity)
+        direct = [slopes @ arguments]
+        if self.multiplied:
+            # The rounded centre and half range each miss by up to u times the larger end. Widen the range by both.
+            half = np.ptp(self.slopes, axis=2) / 2 + 2 * UNIT * np.abs(self.slopes).max(axis=2)
+            direct.append(Rounded(half[cells, None, :, None] * identity))
+        values, power = Rounded.block([direct]), slopes @ chain
+        while power.value.any() or power.error.any():  # inv(I - N) = (I + N) (I + N²) (I + N⁴) ..., which ends
+            values, power = values + power @ values, power @ power
+        return values
 
     @property
-    def loop(self) -> Loop:
-        """That from the noise to `x`."""
-        if self.multiplier is None:
-            return self.whole
-        whole, own = self.whole, slice(-self.multiplier.shape[0])
-        return whole._replace(PG=whole.PG[..., own], H=[H[..., own, :] for H in whole.H], J=whole.J[..., own, own])
+    def _points(self) -> tuple[int, ...]:
+        return tuple(len(parameter.points) for parameter in self.parameters)
 
-    def decay(self, rate: float) -> Inequality:
-        """The error shrinks by `rate` a sample."""
-        weights = [rate * weight for weight in lag_weights(self.whole.lags, rate)]
-        return self._with_curves(decay(self.loop, rate), [1 / rate], weights)
+    @property
+    def _nodes(self) -> tuple[int, ...]:
+        return self.gaps + 1, *(size if i in self.varying else 1 for i, size in enumerate(self._points))
 
-    def h2(self) -> Inequality:
-        """The mean square of the error is below the largest trace of `h2_cost`'s `Z`."""
-        return self._with_curves(h2(self.loop), [1, 1], [1] * len(self.whole.Q))
+    @cached_property
+    def _axes(self) -> list[Axis]:
+        model = self.model
 
-    def hinf(self, square: Matrix) -> Inequality:
-        """The energy of the error is below `square` times that of the noise."""
-        return self._with_curves(hinf(self.loop, square), [1, 1], [1] * (len(self.whole.Q) + 1))
+        def depends(matrices: list[Array], axis: int) -> bool:
+            return any(np.diff(M.reshape(*self._points, *M.shape[1:]), axis=axis).any() for M in matrices)
 
-    def _with_curves(self, inequality: Inequality, rows: Sequence[float], columns: Sequence[float]) -> Inequality:
-        if (multiplier := self.multiplier) is None:
-            return inequality
-        whole, own, curves = self.whole, slice(-multiplier.shape[0]), slice(-multiplier.shape[0], None)
-        values = [
-            M * weight for M, weight in zip((whole.PG[..., curves], whole.J[..., own, curves]), rows, strict=False)
+        return [
+            Axis(
+                parameter,
+                p_varies=i in self.varying,
+                innovation_varies=depends([model.C, model.D], i),
+                arguments_vary=depends([model.T[:, model.outputs :], model.S[:, model.outputs :]], i),
+                cells_differ=self.needs_slack or len(self.slopes) > 1,
+            )
+            for i, parameter in enumerate(self.parameters)
         ]
-        arguments = (*(H[..., curves, :] for H in whole.H), whole.J[..., curves, own])
-        last = [multiplier @ M * weight for M, weight in zip(arguments, columns, strict=False)]
-        corner = [[*row, value] for row, value in zip(inequality.corner, values, strict=True)]
-        corner.append([*last, np.zeros(multiplier.shape)])
-        return Inequality([*inequality.left, multiplier], corner, [*inequality.right, multiplier])
 
 
-def side_by_side(gains: Array, edges: Edges, rows: int = 0) -> Array:
-    """The gain of each edge, from one for each count and member, with so many zero `rows` below."""
-    chosen = gains.reshape(gains.shape[0] * gains.shape[1], *gains.shape[2:])[edges.gains]
-    return np.pad(np.concatenate(list(chosen.swapaxes(0, 1)), axis=2), ((0, 0), (0, rows), (0, 0)))
+def _means(shares: Array, terms: Rounded, parameters: int) -> Rounded:
+    """For `shares[edge, block, term]` and `terms[corner, edge, term]`: each block's mean, one above the other."""
+    corners, edges, count, rows, columns = terms.shape
+    means = rounded_weights(shares, parameters) @ terms.reshape(corners, edges, count, rows * columns)
+    return means.reshape(corners, edges, shares.shape[1] * rows, columns)
+
+
+def rounded_weights(weights: Array, parameters: int) -> Rounded:
+    """Weights of a mean, each a product with a factor for each parameter.
+
+    A factor is at most 1.5, and takes up to five roundings of numbers of that size. It may be their difference, so
+    its error is not in proportion to it. With the product's own rounding, that is 6 u 1.5ᵖ for each of `p` factors.
+    """
+    return Rounded(weights, np.where(weights != 0, 6 * parameters * 1.5**parameters * UNIT, 0.0))

@@ -1,18 +1,18 @@
 """Where the error's poles must lie."""
 
 from dataclasses import dataclass
-from functools import partial
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from ..arrays import Array, Mask
-from .conditions import Inequality, Loop, decay, lag_weights, region
+from .conditions import lag_weights
 from .model import ErrorModel
 
 _CORNERS = np.array([0, 0.03, 0.2, 0.6, 1.2, 2.1, np.pi])  # angles, of the polygon inside the spiral of least damping
-_ANGLES = np.geomspace(1e-9, np.pi, 2000)
+_ANGLES = np.geomspace(1e-9, np.pi, 2000)  # at which the spiral is sampled, closely near z = 1 where it is narrow
+# Where the centres of inner discs are tried, as shares of the real range: evenly, and then crowding its slow end.
 _SHARES = np.concatenate([np.linspace(0.05, 0.85, 9), 1 - np.geomspace(0.1, 1e-4, 10)])
 
 
@@ -22,9 +22,9 @@ class Disc(NamedTuple):
     centre: float
     radius: float
 
-    def condition(self, loop: Loop) -> Inequality:
-        """Holds if the poles are inside."""
-        return decay(loop, self.radius, self.centre)
+    def in_time_unit(self, unit: float) -> "Disc":
+        """The same continuous poles, with time counted in units of so many seconds."""
+        return Disc(self.centre * unit, self.radius * unit)
 
     def normalised(self, model: ErrorModel) -> ErrorModel:
         """The discrete model that a gain makes stable when it puts the poles of this one inside."""
@@ -43,10 +43,9 @@ class HalfPlane(NamedTuple):
 
     rate: float
 
-    def condition(self, loop: Loop) -> Inequality:
-        """Holds if the poles are inside: `2 Re z + 2 rate < 0`, as a Schur complement."""
-        root = np.sqrt(2 * self.rate)
-        return region(loop, np.array([[0, root], [root, -1]]), np.diag([1.0, 0]))
+    def in_time_unit(self, unit: float) -> "HalfPlane":
+        """The same poles, with time counted in units of so many seconds."""
+        return HalfPlane(self.rate * unit)
 
     def normalised(self, model: ErrorModel) -> ErrorModel:
         """The model that a gain makes stable when it puts the poles of this one inside."""
@@ -119,25 +118,27 @@ class Region:
             radii.append(0.99 * np.abs(self._spiral(_ANGLES) - centre).min())
         return float(min(radii))
 
-    def damping_conditions(self) -> list[Any]:
-        """Conditions that imply the damping: the cone, or the edges of a polygon inside the spiral."""
-        edges = [(complex(np.sqrt(1 - self.damping**2), self.damping + 1e-4), 0j)]
-        if not self.continuous:
-            corners = (1 - 1e-4) * self._spiral(_CORNERS)
-            edges = [(-1j * (b - a) / abs(b - a), a) for a, b in pairwise(corners) if abs(b - a) > 1e-9]
-        return [  # each is Re((z - corner) / normal) < 0
-            partial(region, L=-2 * (corner / n).real * np.eye(2), N=np.array([[n.real, n.imag], [-n.imag, n.real]]))
-            for n, corner in edges * bool(self.damping)
-        ]
+    def damping_edges(self) -> list[tuple[complex, complex]]:
+        """`(normal, corner)` of half planes `Re((z - corner) / normal) < 0` that imply the damping: the edge of the
+        cone, or those of a polygon inside the spiral. Each is 1e-4 inside, for the solver's errors.
+        """
+        if not self.damping:
+            return []
+        if self.continuous:
+            return [(complex(np.sqrt(1 - self.damping**2), self.damping + 1e-4), 0j)]
+        corners = (1 - 1e-4) * self._spiral(_CORNERS)
+        return [(-1j * (b - a) / abs(b - a), a) for a, b in pairwise(corners) if abs(b - a) > 1e-9]
 
     def _spiral(self, angles: Array) -> Array:
         return np.exp(angles * (1j - self.damping / np.sqrt(1 - self.damping**2)))
 
     def __str__(self) -> str:
-        first = f"a {'rate' if self.continuous else 'decay'} of {self.first[-1]:.8g}"
-        discs = [f"the disc of radius {radius:g} about {centre:g}" for centre, radius in self.discs]
-        damping = [f"a damping ratio of {self.damping:g}"] * bool(self.damping)
-        return " with ".join([first] * (self.first != self.stable or self.is_simple) + discs + damping)
+        words = [f"the disc of radius {radius:g} about {centre:g}" for centre, radius in self.discs]
+        if self.first != self.stable or self.is_simple:
+            words.insert(0, f"a {'rate' if self.continuous else 'decay'} of {self.first[-1]:.8g}")
+        if self.damping:
+            words.append(f"a damping ratio of {self.damping:g}")
+        return " with ".join(words)
 
 
 def in_s_plane(poles: Array, continuous: bool) -> Array:

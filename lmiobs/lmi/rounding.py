@@ -1,20 +1,20 @@
 """Verifies an inequality in floating point, with a bound on every rounding error.
 
+One operation has a relative error of at most `u = 2⁻⁵³`, and a sum of `n` products is off by at most `n u` times the
+sum of their moduli, in whatever order it is taken (N. J. Higham, "Accuracy and Stability of Numerical Algorithms",
+2002). `UNIT` is `u` with 1% more, which covers the terms in `u²` and the rounding of the bounds themselves.
+
 The bounds are taken entry by entry, and each diagonal block is scaled to the identity before any norm is taken. So
 nothing here depends on units.
 """
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from ..arrays import Array
 from ..linalg.products import BLURRED, UNIT, Long
 from .conditions import Inequality, Matrix
-from .model import ErrorModel
-
-_FOLDED = 1e5  # the largest condition number of a basis, units apart, that is folded into P
-_AGREE = 1e-9  # how far, as a correlation, a Lyapunov matrix may be from symmetric, or P from the sum of the Q[i]
 
 
 class Rounded:
@@ -50,6 +50,10 @@ class Rounded:
         """The transpose."""
         return Rounded(self.value.mT, self.error.mT)
 
+    def reshape(self, *shape: int) -> "Rounded":
+        """The same entries in another shape."""
+        return Rounded(self.value.reshape(shape), self.error.reshape(shape))
+
     def norm(self, spectral: bool = True) -> Array:
         """An upper bound on the spectral norm, or the Frobenius norm, of each matrix."""
         slack = np.linalg.norm(self.error, axis=(-2, -1))
@@ -64,21 +68,19 @@ class Rounded:
     def __neg__(self) -> "Rounded":
         return Rounded(-self.value, self.error)
 
-    def __add__(self, other: Matrix) -> "Rounded":
-        other = Rounded.of(other)
+    def __add__(self, other: "Rounded") -> "Rounded":
+        if not isinstance(other, Rounded):
+            raise TypeError("A constant must be in the coordinates of P. Pass it through the loop's weight().")
         return Rounded(total := self.value + other.value, self.error + other.error + UNIT * np.abs(total))
 
-    def __sub__(self, other: Matrix) -> "Rounded":
+    def __sub__(self, other: "Rounded") -> "Rounded":
         return self + -other
 
-    def __rsub__(self, other: Matrix) -> "Rounded":
-        return -self + other
-
     def __mul__(self, factor: Any) -> "Rounded":
-        """By numbers that may themselves be a few roundings off."""
+        """By numbers that may be four roundings off, as a weight `1 / (r r^i)` is. The product adds a fifth."""
         return Rounded(product := self.value * factor, self.error * np.abs(factor) + 5 * UNIT * np.abs(product))
 
-    __radd__, __rmul__ = __add__, __mul__
+    __rmul__ = __mul__
 
     def __matmul__(self, other: Matrix) -> "Rounded":
         if _is_identity(self):
@@ -86,8 +88,10 @@ class Rounded:
         other = Rounded.of(other)
         if _is_identity(other):
             return self
+        # |(A + δA)(B + δB) - fl(A B)| ≤ |A| (|δB| + n u |B|) + |δA| (|B| + |δB|).
         left, right, rounding = np.abs(self.value), np.abs(other.value), UNIT * self.shape[-1]
-        rounding *= 3 if np.iscomplexobj(self.value) or np.iscomplexobj(other.value) else 1
+        if np.iscomplexobj(self.value) or np.iscomplexobj(other.value):
+            rounding *= 3  # each part is a real sum of 2n products, so the modulus is off by 2√2 n u
         if not other.error.any():
             return Rounded(self.value @ other.value, (self.error + rounding * left) @ right)
         error = left @ (other.error + rounding * right)
@@ -100,15 +104,24 @@ class Rounded:
 
 
 def margin(inequality: Inequality) -> float:
-    """1 minus the norm of the corner, once the diagonal is the identity, at its worst. Positive is a proof."""
+    """1 minus the norm of the corner, once the diagonal is the identity, at its worst. Positive is a proof.
+
+    If the two diagonals are above `left I` and `right I`, the whole is definite when `‖corner‖² < left right`.
+    """
     with np.errstate(all="ignore"):
         try:
-            rows, left = _whitened(Rounded.block(inequality.corner), inequality.left)
-            corner, right = _whitened(rows.mT, inequality.right)
-            least = float(np.min(1 - corner.norm() / np.sqrt(left * right)))
+            corner, diagonal = whitened_corner(inequality)
+            least = float(np.min(1 - corner.norm() / np.sqrt(diagonal)))
         except np.linalg.LinAlgError:
             return -np.inf
     return least if np.isfinite(least) else -np.inf
+
+
+def whitened_corner(inequality: Inequality) -> tuple[Rounded, Array]:
+    """The corner once both diagonals are near the identity, and the product of lower bounds on those two."""
+    rows, left = _whitened(Rounded.block(inequality.corner), inequality.left)
+    columns, right = _whitened(rows.mT, inequality.right)
+    return columns.mT, left * right
 
 
 def least_trace(inequality: Inequality) -> float:
@@ -125,7 +138,8 @@ def _whitened(matrix: Rounded, diagonal: list[Matrix]) -> tuple[Rounded, Array]:
         row, start = matrix[..., start : start + part.shape[-1], :], start + part.shape[-1]
         if not _is_identity(part):
             X = scaled_inverse(np.linalg.cholesky(part.value))
-            row, least = X @ row, np.minimum(least, 1 - (X @ part @ X.mT - np.eye(X.shape[-1])).norm(spectral=False))
+            off = X @ part @ X.mT - Rounded(np.eye(X.shape[-1]))
+            row, least = X @ row, np.minimum(least, 1 - off.norm(spectral=False))
         rows.append([row])
     return Rounded.block(rows), np.where(least > 0, least, np.nan)
 
@@ -141,7 +155,10 @@ def _norm(matrix: Array, spectral: bool) -> Array:
     if spectral and matrix.size:
         wide = matrix if matrix.shape[-2] <= matrix.shape[-1] else matrix.mT
         size = np.sqrt(np.linalg.eigvalsh(wide @ wide.mT)[..., -1])
-    return size * (1 + 2 * UNIT * sum(matrix.shape[-2:]))
+    # The Frobenius norm sums r c squares. The Gram matrix is off by c u ‖M‖²_F ≤ r c u ‖M‖², and its eigenvalues by a
+    # few r u ‖M‖² more. The square root halves either share.
+    rows, columns = matrix.shape[-2:]
+    return size * (1 + UNIT * (rows * columns / 2 + 2 * (rows + columns)))
 
 
 def _is_identity(matrix: Rounded) -> bool:
@@ -155,8 +172,8 @@ class Basis:
 
     def __init__(self, U: Matrix) -> None:
         self.U, self.inverse = U, scaled_inverse(Rounded.of(U).value)
-        # inv(U) = inverse (I + E)⁻¹, and (I + E)⁻¹ is within |E| + 2 ‖E‖² of I.
-        E = Rounded.of(U) @ self.inverse - np.eye(len(self.inverse))
+        # inv(U) = inverse (I + E)⁻¹, and (I + E)⁻¹ = I - E + E² (I + E)⁻¹ is within |E| + 2 ‖E‖² of I if ‖E‖ < 1/2.
+        E = Rounded.of(U) @ self.inverse - Rounded(np.eye(len(self.inverse)))
         if not (size := E.norm(spectral=False)) < 0.1:
             raise np.linalg.LinAlgError
         self._spread = np.abs(E.value) + E.error + 2 * size**2
@@ -174,50 +191,3 @@ class Basis:
         if is_clear or F.shape != U.shape or np.iscomplexobj(U):
             return plain
         return Basis(Long.of(U).times(self.inverse)).columns(Long.of(F.value, F.error).between(U, self.inverse))
-
-    def closed(self, model: ErrorModel, K: Array, M: Matrix = None) -> ErrorModel:
-        """The model in these coordinates with its gains applied, in `Rounded` matrices."""
-        T: Matrix
-        S: Matrix
-        A, B, T, S = model.A - Rounded(K) @ model.C, model.B - Rounded(K) @ model.D, model.T, model.S
-        if M is not None:
-            T, S = T - Rounded.of(M) @ model.C, S - Rounded.of(M) @ model.D
-        parts: dict[str, Any] = {"A": self.similar(A), "B": self.U @ B, "T": self.columns(T), "S": S}
-        return model._replace(**parts)
-
-
-class Lyapunov(NamedTuple):
-    """`P`, and a `Q[i]` for each lag, which sum to it. They weigh the error in the coordinates `basis @ e`."""
-
-    P: Array
-    Q: Array
-    basis: Array
-
-    @staticmethod
-    def of_factor(U: Array) -> "Lyapunov":
-        """`P = U'U`, for one lag."""
-        return Lyapunov(np.eye(len(U)), np.eye(len(U))[None], U)
-
-    def local(self) -> tuple[Basis, Rounded, list[Rounded]]:
-        """Coordinates in which `P` is the identity, with `P` and the `Q[i]` there. Whatever rounding makes of the
-        coordinates and the `Q[i]`, those are the witnesses.
-        """
-        P, Q, basis = self
-        require_equal(np.array([P.T, Q.sum(axis=0)]), P, P)
-        require_equal(Q, Q.mT, P)
-        factor = np.linalg.cholesky(P)
-        roots = scaled_inverse(factor) @ np.linalg.cholesky(Q) if len(Q) > 1 else np.eye(len(P))[None]
-        blocks = [Rounded((square + square.T) / 2) for square in roots @ roots.mT]
-        return Basis(factor.T @ basis), sum(blocks[1:], blocks[0]), blocks
-
-
-def can_fold(U: Array) -> bool:
-    """Whether `U'U` keeps enough of the digits of `U`."""
-    return bool(np.linalg.norm(np.linalg.inv(U / np.linalg.norm(U, axis=0))) <= _FOLDED)
-
-
-def require_equal(first: Array, second: Array, P: Array) -> None:
-    """`LinAlgError` unless two matrices agree, beside the diagonal of `P`."""
-    deviations = np.sqrt(np.diagonal(P, axis1=-2, axis2=-1))[..., None]
-    if not (np.abs(first - second) / deviations / deviations.mT).max(initial=0) < _AGREE:
-        raise np.linalg.LinAlgError

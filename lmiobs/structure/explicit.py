@@ -7,8 +7,10 @@ import numpy as np
 
 from ..arrays import Array, Mask
 from ..errors import NotEstimableError
+from ..linalg.lagged import added, applied
 from ..linalg.rank import complement
 from ..model.system import Lagged, System
+from .family_reduction import FamilyReduction
 from .reduction import Reduction, reduce_plant
 from .scaling import Scales
 
@@ -16,12 +18,21 @@ from .scaling import Scales
 class Formula(NamedTuple):
     """`Σ s[i] s[k-i] + Σ data[j] (u, y)[k-j] + Σ noise[j] (w, v)[k-j]`, about the operating point.
 
-    Each part is `{lag: matrix}` and has lag 0. A negative lag reads a later sample.
+    Each part is `{lag: matrix}` and has lag 0. A negative lag reads a later sample. For a family, each matrix is a
+    stack with an entry for each member, and the data go on with a 1, for offsets, and the values of the terms.
     """
 
     s: Lagged
     data: Lagged
     noise: Lagged
+
+    def times(self, left: Array) -> "Formula":
+        """`left` times the formula."""
+        return Formula(*(applied(left, part) for part in self))
+
+    def plus(self, *others: "Formula") -> "Formula":
+        """The sum."""
+        return Formula(*(added(*parts) for parts in zip(self, *others, strict=True)))
 
 
 @dataclass(frozen=True)
@@ -31,25 +42,44 @@ class ExplicitForm:
     `s` and the innovation are well scaled; the signals, `x` and `f` are in the user's units. An observer leaves out
     the noise and runs `ŝ[k+1] = advance - K innovation`, so its error obeys `Σ (A[i] - K C[i])`.
 
-    For an `ordinary` plant, `s = x / scales.states` and the innovation is `(C x + D u - y) / scales.outputs`.
+    For an `ordinary` plant, `s` is `x` and the innovation is `C x + D u - y`, each divided by its `units`.
+
+    One plant's `x` and `f` read samples up to their lags ahead. A family's matrices differ from sample to sample, so
+    further entries of `s` gather those terms as they come, and its formulas give `x[k - lag]` and `f[k - f_lag]`.
     """
 
     advance: Formula
     innovation: Formula
-    x: Formula  # reads samples up to k + lag
-    f: Formula  # reads samples up to k + f_lag; its rows are zero where f is not known
+    x: Formula
+    f: Formula  # its rows are zero where f is not known
     lag: int
     f_lag: int
     known: Mask  # the entries of f that some lag determines
-    state: Lagged  # s[k] = Σ state[i] x[k-i], about the operating point
+    state: Lagged  # s[k] = Σ state[i] x[k-i], about the operating point; for a family, from (x, values) at rest
     scales: Scales
-    ordinary: bool  # E is the identity, and there is no unknown input and no state or output delay
+    ordinary: bool  # E is the identity, and there is no unknown input; for one plant, no state or output delay either
     time_unit: float = 0.0  # above 0 for a continuous plant, where `advance` is `ds/dt` and lag -j is derivative j
+    units: tuple[Array, Array] | None = None  # of s and of the innovation, until `in_user_units` has applied them
+
+    # Only a family, or a plant whose samples go missing, has these.
+    reduction: FamilyReduction | None = None
+    arguments: Formula | None = None  # of the terms
+    gathering: int = 0  # the last entries of s, which only gather the terms of f, and need no gain
+
+    # Only a design for a part of the state has these.
+    weights: Array | None = None  # the error that counts is weights (x - x̂)
+    hidden: Mask | None = None  # the states that are not estimated; the formula for x is right only up to their motion
+    kept: Array | None = None  # s is these orthonormal rows times the s of the whole plant
 
     @property
     def continuous(self) -> bool:
         """Whether the shift stands for the derivative."""
         return self.time_unit > 0
+
+    @property
+    def is_scheduled(self) -> bool:
+        """Whether it has an axis for a family's members."""
+        return self.reduction is not None
 
     @property
     def A(self) -> Lagged:
@@ -58,18 +88,55 @@ class ExplicitForm:
 
     @property
     def C(self) -> Lagged:
-        """How the innovation depends on `s[k-i]`; it has the lags of `A`."""
+        """How the innovation depends on `s[k-i]`."""
         return self.innovation.s
 
     @property
     def order(self) -> int:
-        """The size of `s`."""
-        return len(self.state[0])
+        """The entries of `s` that take a gain."""
+        return len(self.state[0]) - self.gathering
+
+    @property
+    def estimated(self) -> Mask:
+        """The states that are not hidden."""
+        return np.ones(len(self.scales.states), dtype=bool) if self.hidden is None else ~self.hidden
+
+    @property
+    def formulas(self) -> dict[str, Formula]:
+        """Each of them, by name."""
+        names = ("advance", "innovation", "x", "f", "arguments")
+        return {name: formula for name in names if (formula := getattr(self, name)) is not None}
 
     @property
     def start(self) -> Array:
         """Gives `s[0]`, and each earlier `s`, from `x0` minus the operating point."""
         return np.sum(list(self.state.values()), axis=0)
+
+    def with_formulas(self, formulas: dict[str, Formula]) -> "ExplicitForm":
+        """The form with some of them replaced."""
+        return replace(self, **formulas)  # type: ignore[arg-type]
+
+    def transformed(self, left: Array, right: Array) -> "ExplicitForm":
+        """The form for `s' = left s`, where `s` is `right s'` as far as any formula can tell."""
+        formulas = {
+            name: formula._replace(s={lag: matrix @ right for lag, matrix in formula.s.items()})
+            for name, formula in self.formulas.items()
+        }
+        formulas["advance"] = formulas["advance"].times(left)
+        return replace(self.with_formulas(formulas), state=applied(left, self.state))
+
+    def rescaled(self, states: Array, innovations: Array) -> "ExplicitForm":
+        """The form for `s` and the innovation times these powers of two."""
+        form = self.transformed(np.diag(states), np.diag(1 / states))
+        return replace(form, innovation=form.innovation.times(np.diag(innovations)))
+
+    def in_user_units(self, K: Array, M: Array | None = None) -> tuple["ExplicitForm", Array, Array | None]:
+        """For an ordinary plant, the form in which `s` is `x` and the innovation is `C x + D u - y`, and its gains."""
+        if self.units is None:
+            return self, K, M
+        states, innovations = self.units
+        form = replace(self.rescaled(states, innovations), units=None)
+        return form, states[:, None] * K / innovations, None if M is None else M / innovations
 
 
 def explicit_form(system: System) -> ExplicitForm:
@@ -141,6 +208,7 @@ def _assemble(system: System, reduction: Reduction, earlier: Lagged, lag: int, f
         return formula(units[:, None] * stairs.T[rows], [units[:, None] * S[rows] for S in stairs.S[: lag + 1]])
 
     n = len(system.states)
+    ordinary = not (system.unknowns or joint.delayed) and np.array_equal(system.E, np.eye(n))
     return ExplicitForm(
         advance=formula(stairs.A, [stairs.B]),
         innovation=formula(stairs.C, [stairs.D]),
@@ -151,7 +219,8 @@ def _assemble(system: System, reduction: Reduction, earlier: Lagged, lag: int, f
         known=reduction.known,
         state={lag: matrix / scales.states for lag, matrix in reduction.state.items()},
         scales=scales,
-        ordinary=not (system.unknowns or joint.delayed) and np.array_equal(system.E, np.eye(n)),
+        ordinary=ordinary,
+        units=(scales.states, scales.outputs) if ordinary else None,
     )
 
 

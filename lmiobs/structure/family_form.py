@@ -1,6 +1,6 @@
-"""The explicit form of a family, as formulas with a matrix for each member."""
+"""The explicit form of a family, from the one reduction that serves all its members."""
 
-from dataclasses import dataclass
+from dataclasses import replace
 
 import numpy as np
 
@@ -8,40 +8,24 @@ from ..arrays import Array
 from ..linalg.lagged import added, applied
 from ..linalg.rank import Ranks
 from ..linalg.staircase import staircase
-from ..model.family import Family
 from ..model.system import Lagged
+from .explicit import ExplicitForm, Formula
 from .family_reduction import FamilyReduction, argument_units, pencil_of, scaled_pencil
+from .scaling import Scales
 
 
-@dataclass(frozen=True)
-class FamilyForm:
-    """Each formula is `{lag: (members, rows, width)}`, on the signal `(s, u, y, 1, c, w, v)`.
-
-    The first `order` entries of `s` bear on `x`; the others only gather the terms of an `f` that has a lag. For an
-    ordinary family `s` is `x` and its copies, and the innovation is `C x + D u - y`, both in the user's units.
-    """
-
-    reduction: FamilyReduction
-    advance: Lagged
-    innovation: Lagged
-    x: Lagged  # gives x[k - lag]
-    f: Lagged  # gives f[k - f_lag]
-    arguments: Lagged
-    order: int
-    lag: int
-    f_lag: int
-    start: Array  # gives s[0] from (x, c) at rest
-    units: tuple[Array, Array]  # of the first `order` entries of s and of the innovation, in which they are well scaled
-
-
-def form_of_family(family: Family, reduction: FamilyReduction) -> FamilyForm:
+def form_of_family(reduction: FamilyReduction) -> ExplicitForm:
     """The form that a `reduction` gives. It takes only products, so a saved reduction gives the same form again."""
-    pencil = pencil_of(family, reduction.copies)
-    n, count, states, rows = len(family.states), len(family.members), len(pencil.sources), reduction.rows
-    units = np.ones(len(reduction.stairs.A)), np.ones(len(reduction.stairs.C))
-    columns, used = reduction.columns[reduction.kept], reduction
-    if not family.unknowns and np.array_equal(pencil.E, np.eye(*pencil.E.shape)) and len(family.system.E) == n:
-        units, columns, rows = (columns, rows[states:]), np.ones(states), np.ones(len(rows))
+    plant, system = reduction.plant, reduction.plant.system
+    pencil = pencil_of(plant, reduction.copies)
+    n, m, count, states = len(system.states), len(system.E), plant.members, len(pencil.sources)
+    rows, columns, used = reduction.rows, reduction.columns[reduction.kept], reduction
+    scales = Scales(
+        reduction.columns[:n], rows[:m], rows[len(rows) - len(plant.measured) :], reduction.columns[states:]
+    )
+    ordinary = not system.unknowns and m == n and np.array_equal(pencil.E, np.eye(*pencil.E.shape))
+    if ordinary:  # there is nothing to solve for, so the members' own matrices are taken, and scaled afterwards
+        rows, columns = np.ones(len(rows)), np.ones(states)
         used = reduction._replace(
             rows=rows, columns=columns, stairs=staircase(pencil.E, pencil.A[0, : len(rows)], Ranks())
         )
@@ -64,11 +48,13 @@ def form_of_family(family: Family, reduction: FamilyReduction) -> FamilyForm:
     )
     drive = {i: term[:, :height] for i, term in own.items()}
     xi = added(on_s(stairs.T), *(applied(term, drive) for term in stairs.S[:1]))
-    # An ordinary family needs no mean, and its matrices stay exact.
-    mean = scaled.A[:, :height].mean(axis=0) if used is reduction else 0.0
+    # The staircase is the mean member's. What a member adds to that mean joins the drive.
+    mean = 0.0 if ordinary else scaled.A[:, :height].mean(axis=0)
     drive = added(drive, applied(scaled.A[:, :height] - mean, xi))
     xi = added(on_s(stairs.T), *(applied(term, drive) for term in stairs.S[:1]))
-    advance = [added(on_s(stairs.A * (used is reduction)), applied(stairs.B, drive))]
+    advance, innovation = [applied(stairs.B, drive)], applied(stairs.D, drive)
+    if not ordinary:
+        advance, innovation = [added(on_s(stairs.A), advance[0])], added(on_s(stairs.C), innovation)
 
     def gathered(part: Array, lag: int, start: int) -> Lagged:
         """A readout whose terms come in over `lag` samples, and are summed in further states until then."""
@@ -81,21 +67,33 @@ def form_of_family(family: Family, reduction: FamilyReduction) -> FamilyForm:
         return applied(np.diag(sizes[:, 0]), total)
 
     x, f = gathered(to_x, lag, len(stairs.A)), gathered(to_f, f_lag, order)
-    start = stairs.Z[:states].T / columns[:states] @ np.eye(n + len(family.curves))[pencil.sources]
+    start = stairs.Z[:states].T / columns[:states] @ np.eye(n + len(plant.values))[pencil.sources]
     arguments = added({i: term[:, height:] for i, term in own.items()}, applied(scaled.A[:, height:], xi))
-    return FamilyForm(
-        reduction,
-        advance=stacked_rows(advance),
-        innovation=added(on_s(stairs.C * (used is reduction)), applied(stairs.D, drive)),
-        x=x,
-        f=f,
-        arguments=applied(np.diag(argument_units(pencil, used)), arguments),
-        order=order,
+    noise = width - system.Bw.shape[1] - system.Bv.shape[1]
+
+    def formula(terms: Lagged) -> Formula:
+        parts = slice(size), slice(size, noise), slice(noise, width)
+        return Formula(*({lag: term[..., part] for lag, term in terms.items()} for part in parts))
+
+    form = ExplicitForm(
+        advance=formula(stacked_rows(advance)),
+        innovation=formula(innovation),
+        x=formula(x),
+        f=formula(f),
         lag=lag,
         f_lag=f_lag,
-        start=np.vstack([start, np.zeros((size - len(start), start.shape[1]))]),
-        units=(np.r_[units[0], np.ones(lag * n)], units[1]),
+        known=reduction.known,
+        state={0: np.vstack([start, np.zeros((size - len(start), start.shape[1]))])},
+        scales=scales,
+        ordinary=ordinary,
+        reduction=reduction,
+        arguments=formula(applied(np.diag(argument_units(pencil, used)), arguments)),
+        gathering=size - order,
     )
+    if not ordinary:
+        return form
+    units = reduction.columns[reduction.kept], reduction.rows[states:]
+    return replace(form.rescaled(1 / units[0], 1 / units[1]), units=units)
 
 
 def stacked_rows(formulas: list[Lagged]) -> Lagged:

@@ -14,8 +14,8 @@ from ..limits import require_memory
 from ..linalg.balancing import pencil_scales
 from ..linalg.rank import Ranks
 from ..linalg.staircase import Staircase, staircase
-from ..model.family import Family
 from ..model.system import Lagged
+from .open_loop import OpenLoop
 from .reduction import independent_columns
 
 _SAME = 1e-12  # scaled entries that differ by less are equal
@@ -41,6 +41,7 @@ class Pencil(NamedTuple):
 class FamilyReduction(NamedTuple):
     """The staircase of the pencil that is scaled by `rows` and `columns`, for its `kept` columns."""
 
+    plant: OpenLoop
     copies: int  # how far back states are copied
     rows: Array
     columns: Array
@@ -49,24 +50,24 @@ class FamilyReduction(NamedTuple):
     stairs: Staircase
 
 
-def longest_delay(family: Family) -> int:
+def longest_delay(plant: OpenLoop) -> int:
     """The longest lag of a state."""
-    return max(*family.tables.lagged["A"], *family.tables.lagged["C"])
+    return max(*plant.tables.lagged["A"], *plant.tables.lagged["C"])
 
 
-def stacked_order(family: Family) -> int:
+def stacked_order(plant: OpenLoop) -> int:
     """The number of states with all their delayed copies."""
-    return len(family.states) + int(_depths(family).sum())
+    return len(plant.system.states) + int(_depths(plant).sum())
 
 
-def pencil_of(family: Family, copies: int) -> Pencil:
+def pencil_of(plant: OpenLoop, copies: int) -> Pencil:
     """The members' equations, with states copied as far as `copies` samples back and curves' values all the way."""
-    tables, n, m = family.tables, len(family.states), len(family.system.E)
-    outputs, curves, count = family.measured_outputs + family.curve_arguments, family.curve_inputs, len(family.members)
-    depths, given, p = _depths(family), len(family.inputs), len(family.outputs)
+    tables, n, m = plant.tables, len(plant.system.states), len(plant.system.E)
+    outputs, curves, count = plant.measured + plant.arguments, plant.values, plant.members
+    depths, given, p = _depths(plant), len(plant.given), len(plant.measured)
     depths[:n] = depths[:n].clip(max=copies)
     first, extra = n + np.cumsum(depths) - depths, int(depths.sum())
-    size, height, one = n + extra + len(family.unknowns), m + extra + len(outputs), given + p
+    size, height, one = n + extra + len(plant.system.unknowns), m + extra + len(outputs), given + p
     require_memory(12 * count * height * size, "The family's explicit form", "Thin the parameters' points.")
 
     def joint(state: Array, output: Array) -> Array:
@@ -82,7 +83,7 @@ def pencil_of(family: Family, copies: int) -> Pencil:
     on_xi[0][:, :, n + extra :] = joint(tables.plain["Bf"], tables.plain["Df"])
     drive[0][:, m + extra : m + extra + p, given:one] = -np.eye(p)
     drive[0][:, :, one] = joint(tables.state_offset[..., None], tables.output_offset[..., None])[..., 0]
-    drive[0][:, m + extra + p :, one] += tables.point["y"][family.curve_arguments]
+    drive[0][:, m + extra + p :, one] += tables.point["y"][plant.arguments]
 
     def read(source: int, lag: int, column: Array) -> None:
         """Add a term in a state or a curve's value, through its copies as far as they go."""
@@ -97,7 +98,7 @@ def pencil_of(family: Family, copies: int) -> Pencil:
         for i in range(n):
             read(i, lag, matrix[:, :, i])
     for lag, matrix in by_lag("B", "D").items():
-        drive.setdefault(lag, np.zeros_like(drive[0]))[:, :, :given] = matrix[:, :, family.given_inputs]
+        drive.setdefault(lag, np.zeros_like(drive[0]))[:, :, :given] = matrix[:, :, plant.given]
         drive[0][:, :, one] -= matrix[:, :, curves] @ tables.point["u"][curves]
         for i, column in enumerate(curves):
             read(n + i, lag, matrix[:, :, column])
@@ -108,17 +109,19 @@ def pencil_of(family: Family, copies: int) -> Pencil:
     return Pencil(E, on_xi.pop(0), on_xi, drive, np.r_[:n, sources], slice(one + 1, one + 1 + len(curves)))
 
 
-def reduce_family(family: Family, stacked: bool, gaps: bool) -> FamilyReduction | None:
+def reduce_family(plant: OpenLoop, stacked: bool, gaps: bool) -> FamilyReduction | None:
     """The reduction with the delays `stacked` or not, and that needs no output where there are `gaps`.
 
     None if the mean member leaves states free. Raises `InputError` if no reduction serves all members.
     """
-    n, m, p = len(family.states), len(family.system.E), len(family.outputs)
-    is_explicit = not family.unknowns and np.array_equal(family.system.E, np.eye(n))
-    pencil = pencil_of(family, copies := longest_delay(family) if stacked else int(not is_explicit))
-    rows, columns = _scales(family, pencil)
+    n, m, p = len(plant.system.states), len(plant.system.E), len(plant.measured)
+    is_explicit = not plant.system.unknowns and np.array_equal(plant.system.E, np.eye(n))
+    # Unless the plant is explicit, an algebraic state must have become a state before a delay can read it.
+    copies = longest_delay(plant) if stacked else 0 if is_explicit else 1
+    pencil = pencil_of(plant, copies)
+    rows, columns = _scales(plant, pencil)
     for name, on in (("E", columns[:n]), ("Bf", columns[len(pencil.sources) :])):
-        if np.ptp(family.tables.plain[name] / rows[:m, None] * on, axis=0).max(initial=0) > _SAME:
+        if np.ptp(plant.tables.plain[name] / rows[:m, None] * on, axis=0).max(initial=0) > _SAME:
             raise InputError(
                 f"{name} differs between the members, and an observer of a family needs one {name}. Solve the model "
                 f"for the next state, or move what varies into A. {_FILTER}"
@@ -130,15 +133,13 @@ def reduce_family(family: Family, stacked: bool, gaps: bool) -> FamilyReduction 
     stairs = staircase(E[:, kept], A[:, kept], ranks)
     if stairs.free.shape[1]:
         return None
-    reduction = FamilyReduction(copies, rows, columns, kept, known, stairs)
+    reduction = FamilyReduction(plant, copies, rows, columns, kept, known, stairs)
     if not stairs.steps:
         return reduction
     # Where there is a choice, solve with the rows that do not vary and, for gaps, with those that are no output.
     outputs = (np.arange(len(rows)) >= len(rows) - p) & gaps
-    varying, curved = (
-        _varying(scaled_pencil(pencil, reduction)),
-        pencil.drive[0][:, : len(rows), pencil.values].any(axis=(0, 2)),
-    )
+    varying = _varying(scaled_pencil(pencil, reduction))
+    curved = pencil.drive[0][:, : len(rows), pencil.values].any(axis=(0, 2))
     for avoided in (outputs, outputs | varying, outputs | curved, outputs | varying | curved):
         reduction = reduction._replace(stairs=stairs.without(np.eye(len(rows))[:, avoided]))
         if is_linear(pencil, reduction):
@@ -161,15 +162,17 @@ def is_linear(pencil: Pencil, reduction: FamilyReduction) -> bool:
     return all(np.abs(product).max(initial=0) < _ZERO for product in products)
 
 
-def needs_outputs(family: Family, reduction: FamilyReduction) -> bool:
+def needs_outputs(reduction: FamilyReduction) -> bool:
     """Whether the next state, or `x`, reads an output other than through the innovation."""
-    stairs, states = reduction.stairs, len(reduction.columns) - len(family.unknowns)
+    plant, stairs = reduction.plant, reduction.stairs
+    states = len(reduction.columns) - len(plant.system.unknowns)
     terms = np.vstack([stairs.B, *(term[:states] for term in stairs.S)])
-    return bool(np.abs(terms[:, len(reduction.rows) - len(family.outputs) :]).max(initial=0) > _ZERO)
+    return bool(np.abs(terms[:, len(reduction.rows) - len(plant.measured) :]).max(initial=0) > _ZERO)
 
 
-def is_reduction(pencil: Pencil, reduction: FamilyReduction) -> bool:
+def is_reduction(reduction: FamilyReduction) -> bool:
     """Whether the staircase's formulas are identities of the mean member's equations, and serve all the others."""
+    pencil = pencil_of(reduction.plant, reduction.copies)
     scaled, stairs = scaled_pencil(pencil, reduction), reduction.stairs
     A, B, C, D, T, S, Z = stairs.A, stairs.B, stairs.C, stairs.D, stairs.T, stairs.S, stairs.Z
     E, mean = scaled.E, scaled.A[:, : len(reduction.rows)].mean(axis=0)
@@ -179,31 +182,32 @@ def is_reduction(pencil: Pencil, reduction: FamilyReduction) -> bool:
     residuals += [before - term @ mean for before, term in zip(on_xi, S, strict=False)]
     residuals += [term[reduction.stairs.leads < j] for j, term in enumerate(S)]
     size = max(np.abs(matrix).max(initial=1) for matrix in (B, T, *S)) * np.abs(mean).max(initial=1)
-    return all(np.abs(residual).max(initial=0) < _ZERO * size for residual in residuals) and is_linear(
-        pencil, reduction
-    )
+    are_identities = all(np.abs(residual).max(initial=0) < _ZERO * size for residual in residuals)
+    return are_identities and is_linear(pencil, reduction)
 
 
-def _depths(family: Family) -> Indices:
+def _depths(plant: OpenLoop) -> Indices:
     """The longest lag at which any member reads each state, and then each curve's value."""
-    lagged = family.tables.lagged
+    lagged = plant.tables.lagged
     states, inputs = (
-        np.max([lag * table.any(axis=(0, 1)) for name in names for lag, table in lagged[name].items()], axis=0)
+        np.max(
+            [np.where(table.any(axis=(0, 1)), lag, 0) for name in names for lag, table in lagged[name].items()], axis=0
+        )
         for names in ("AC", "BD")
     )
-    return np.r_[states, inputs[family.curve_inputs]].astype(np.int64)
+    return np.r_[states, inputs[plant.values]].astype(np.int64)
 
 
-def _scales(family: Family, pencil: Pencil) -> tuple[Array, Array]:
+def _scales(plant: OpenLoop, pencil: Pencil) -> tuple[Array, Array]:
     """Those of the mean member, given the largest that each entry gets with the curves' loops closed."""
     height, curves = len(pencil.E), pencil.values
     largest = np.max([np.abs(matrix).max(axis=0) for matrix in (pencil.A, *pencil.delayed.values())], axis=0)
-    steepest = np.array([np.abs(curve.slopes).max() for curve in family.curves.values()])
+    steepest = np.abs(plant.slopes).max(axis=(0, 2))
     loops = np.abs(pencil.drive[0][:, :height, curves]).max(axis=0) * steepest @ largest[height:]
     A, states = pencil.A[:, :height], len(pencil.sources)
     farthest = np.take_along_axis(A, np.abs(A - pencil.E).argmax(axis=0)[None], axis=0)[0]
     typical = pencil.E + np.abs(farthest - pencil.E) + loops
-    return pencil_scales(pencil.E, typical, height - len(family.outputs), states, largest[:height])
+    return pencil_scales(pencil.E, typical, height - len(plant.measured), states, largest[:height])
 
 
 def argument_units(pencil: Pencil, reduction: FamilyReduction) -> Array:
@@ -214,11 +218,8 @@ def argument_units(pencil: Pencil, reduction: FamilyReduction) -> Array:
 
 def scaled_pencil(pencil: Pencil, reduction: FamilyReduction) -> Pencil:
     """The pencil in the scales of a reduction, with its kept columns."""
-    rows, columns, kept = (
-        np.r_[reduction.rows, argument_units(pencil, reduction)][:, None],
-        reduction.columns,
-        reduction.kept,
-    )
+    rows = np.r_[reduction.rows, argument_units(pencil, reduction)][:, None]
+    columns, kept = reduction.columns, reduction.kept
     return pencil._replace(
         E=(pencil.E / rows[: len(pencil.E)] * columns)[:, kept],
         A=(pencil.A / rows * columns)[..., kept],

@@ -1,6 +1,6 @@
-"""The design of a fixed gain: explicit form, conditions, routes that propose gains, one check, the observer."""
+"""The design of fixed gains, for every plant: explicit form, graph, claims, routes that propose, one check."""
 
 from .design import design_observer, observer_problem
-from .problem import ObserverProblem, observer_lmi
+from .user_problem import ObserverProblem, observer_lmi
 
 __all__ = ["ObserverProblem", "design_observer", "observer_lmi", "observer_problem"]

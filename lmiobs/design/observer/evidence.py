@@ -8,19 +8,22 @@ mode with matrices for numbers, and is accepted on the same terms: only if it ho
 import numpy as np
 
 from ...arrays import Array
-from ...errors import InfeasibleError
+from ...errors import InfeasibleError, NotEstimableError
+from ...linalg.modes import growth, hidden_modes, is_marginal
+from ...linalg.rank import Ranks
+from ...lmi.affine import Statement
 from ...lmi.model import ErrorModel
 from ...lmi.regions import Disc, Region
 from ...structure.analysis import Analysis
-from ...structure.wording import modes_text
+from ...structure.wording import listed, modes_text, named
 from ..progress import report
-from .problem import lmi_answers, lmi_rows
+from ..sdp import solutions
 from .task import Task
 
-_RESIDUAL = 1e-13
+_RESIDUAL = 1e-13  # of the equations of a dual solution, beside Z: rounding, for up to a few hundred terms
 _GAP = 1e-6  # how far below 1 the norms must be
 _CUTS = (1e-1, 1e-2, 1e-3, 1e-4, 1e-6)  # singular values of Z, beside the largest, that may be the solver's noise
-_POLISHES = 8
+_POLISHES = 8  # Newton's method doubles the digits at each
 _LARGEST = 400  # rows of an LMI whose dual is tried
 _SMALLEST_WEIGHT = 1e-50
 
@@ -28,13 +31,52 @@ _SMALLEST_WEIGHT = 1e-50
 def require_reachable(analysis: Analysis, region: Region) -> None:
     """Refuse a region that leaves out a fixed mode."""
     if (outside := ~region.contains(modes := analysis.fixed_modes)).any():
-        names = analysis.states_in(outside)
-        less = f"a rate below {-modes[0].real:.8g}" if region.continuous else f"a decay above {abs(modes[0]):.8g}"
-        remedy = f"Ask for {less}" if region.is_simple else "Widen the region to hold it"
-        raise InfeasibleError(
-            f"No observer of this plant meets {region}: the outputs do not show {modes_text(modes[outside])}"
-            f"{names and f' of {names}'}, so no gain moves it. {remedy}, or add a sensor."
-        )
+        raise _unreachable(region, modes, _hidden(modes[outside], analysis.states_in(outside)))
+
+
+def require_reachable_members(task: Task) -> Array:
+    """Refuse a form that can stay at a member, and at slopes, with a fixed mode outside the region.
+
+    Returns the fixed modes that it came across. With delays, it looks for none.
+    """
+    form, graph, unit, found = task.form, task.graph, task.form.time_unit or 1.0, [np.zeros(0)]
+    if task.has_delays:
+        return found[0]
+    states = form.x.s[0].reshape(-1, *form.x.s[0].shape[-2:])[..., : form.order] / form.scales.states[:, None]
+    for slopes, model in zip(graph.member_slopes(), graph.frozen(), strict=True):
+        for member, (A, C) in enumerate(
+            [(model.A, model.C)] if graph.is_single else zip(model.A, model.C, strict=True)
+        ):
+            if not graph.is_single and task.region.contains(np.linalg.eigvals(A)).all():
+                continue
+            scaled, shapes = hidden_modes(A * unit, C, Ranks(), form.continuous)
+            found.append(modes := scaled / unit)
+            if not (outside := ~task.region.contains(modes)).any():
+                continue
+            cause = _hidden(modes[outside], named(task.request.system.states, states[member] @ shapes[:, outside]))
+            if form.reduction and (place := form.reduction.plant.place(member, slopes[member])):
+                cause = f"where {listed(place)}, {cause}"
+            if growth(scaled[0], form.continuous) > 0 or is_marginal(scaled[0], form.continuous):
+                remedy = "estimate less" if graph.is_single else "narrow the family"
+                raise NotEstimableError(
+                    f"No estimator exists: {cause}, and an error there never dies away. Add a sensor, or {remedy}.",
+                    modes,
+                )
+            raise _unreachable(task.region, modes, cause)
+    return np.concatenate(found)
+
+
+def _hidden(modes: Array, names: str) -> str:
+    return f"the outputs do not show {modes_text(modes)}{f' of {names}' if names else ''}"
+
+
+def _unreachable(region: Region, modes: Array, cause: str) -> InfeasibleError:
+    """`modes` has the slowest first."""
+    less = f"a rate below {-modes[0].real:.8g}" if region.continuous else f"a decay above {abs(modes[0]):.8g}"
+    remedy = f"Ask for {less}" if region.is_simple else "Widen the region to hold it"
+    return InfeasibleError(
+        f"No observer of this plant meets {region}: {cause}, so no gain moves it. {remedy}, or add a sensor."
+    )
 
 
 def theorem_1_fails(task: Task, solver: str | None) -> bool:
@@ -44,12 +86,11 @@ def theorem_1_fails(task: Task, solver: str | None) -> bool:
     least = _SMALLEST_WEIGHT ** (1 / (task.poles.lags[-1] + 1))
     discs = (Disc(part[0], max(part[-1], abs(part[0]) + least)) for part in task.region.parts)
     models = [disc.normalised(task.poles) for disc in discs]
-    return lmi_rows(task) <= _LARGEST and any(_has_dual(task, model, solver) for model in models)
+    return task.rows <= _LARGEST and any(_has_dual(model, solver) for model in models)
 
 
-def _has_dual(task: Task, model: ErrorModel, solver: str | None) -> bool:
+def _has_dual(model: ErrorModel, solver: str | None) -> bool:
     """Look for `Y ⪰ 0` in the null space of `C`, with `A Y A' ⪰ Y[i, i]` for each lag."""
-    import cvxpy as cp
     from scipy.linalg import null_space
 
     # Each lag is scaled to unit size, since the decay gives a long one a huge weight.
@@ -60,13 +101,14 @@ def _has_dual(task: Task, model: ErrorModel, solver: str | None) -> bool:
     null = null_space(np.hstack(both[:, n:])) if len(model.C) else np.eye(count * n)
     if not null.size:
         return False
-    Y, slack = cp.Variable((null.shape[1],) * 2, PSD=True), cp.Variable()
-    advanced = np.hstack(both[:, :n]) @ null
-    blocks = np.split(null, count) / sizes[:, None, None]
-    constraints = [advanced @ Y @ advanced.T - block @ Y @ block.T >> slack * np.eye(n) for block in blocks]
-
-    for _ in lmi_answers(task, cp.Problem(cp.Maximize(slack), [*constraints, cp.trace(Y) == 1]), solver):
-        values, vectors = np.linalg.eigh(Y.value)
+    statement = Statement()
+    Y, slack = statement.symmetric(1, null.shape[1]), statement.number()
+    advanced, blocks = np.hstack(both[:, :n]) @ null, np.split(null, count) / sizes[:, None, None]
+    statement.definite += [Y[0], advanced @ Y[0] @ advanced.T - blocks @ Y[0] @ blocks.mT - slack.times(np.eye(n))]
+    statement.zero.append([Y[0] - np.eye(Y.rows) / Y.rows])
+    statement.cost.append(-slack)
+    for _ in solutions(statement, solver):
+        values, vectors = np.linalg.eigh(Y.value[0])
         if any(_is_dual(both, sizes, null @ vectors * np.sqrt(values.clip(0)), cut) for cut in _CUTS):
             return True
     return False

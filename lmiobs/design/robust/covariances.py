@@ -11,9 +11,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ...arrays import Array
-from ...lmi.model import ErrorModel
-from ...runtime.robust.explicit import UncertainPlant
-from ..riccati import solve_riccati
+from ...lmi.model import NO_DELAYS, ErrorModel
+from ...lmi.riccati import solve_riccati
+from ...structure.uncertain import UncertainPlant
 
 _FLOOR = 1e-12  # a variance that every scaled state and output is given, so that no covariance is singular
 _HIGHEST = 40.0  # the base-2 exponent of a multiplier
@@ -41,7 +41,7 @@ def covariances_for(
         on_error, on_state = on_error + share * np.diag(spare.error), on_state + share * np.diag(spare.state)
     if (state := _state_bound(A, B, N, J, on_error + on_state)) is None:
         return None
-    if (P := _riccati(ErrorModel(np.zeros(1, np.int64), A, B, C, D, N, J), np.r_[on_error, on_outputs])) is None:
+    if (P := _riccati(ErrorModel(NO_DELAYS, A, B, C, D, N, J), np.r_[on_error, on_outputs])) is None:
         return None
     H, D = np.vstack([C, N]), np.vstack([D, J])
     K = np.linalg.solve(H @ P @ H.T + D @ D.T + np.diag(np.r_[on_outputs, -np.ones(len(N))]), H @ P @ A.T + D @ B.T).T
@@ -89,7 +89,7 @@ def _bounds_state(plant: UncertainPlant, first: float) -> bool:
 
 def _state_bound(A: Array, B: Array, N: Array, J: Array, on_states: Array) -> Array | None:
     """The bound on the state's covariance, in which that of `q` must stay below the identity."""
-    P = _riccati(ErrorModel(np.zeros(1, np.int64), A, B, A[:0], B[:0], N, J), on_states)
+    P = _riccati(ErrorModel(NO_DELAYS, A, B, A[:0], B[:0], N, J), on_states)
     return P if P is not None and np.linalg.eigvalsh(N @ P @ N.T + J @ J.T).max(initial=0) < 1 else None
 
 

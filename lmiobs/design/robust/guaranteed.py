@@ -1,7 +1,8 @@
 """The fixed-gain predictor whose RMS error has the least bound that holds for every `Δ`."""
 
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from itertools import islice
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
@@ -10,26 +11,26 @@ from ...arrays import Array, frozen
 from ...errors import SolverError
 from ...linalg.factors import steady_root
 from ...linalg.lagged import applied
+from ...lmi.certificate import Certificate
+from ...lmi.claims.guaranteed import CostLMI, GuaranteedCost, rms_bound
 from ...model.equations import joined
 from ...model.noise import Noise
 from ...model.system import System
 from ...model.uncertainty import Uncertainty, as_factors
 from ...runtime.observer import Observer
 from ...runtime.observer.given import given_predictor
-from ...runtime.robust.certificate import GuaranteedCertificate, rms_bound
-from ...runtime.robust.explicit import UncertainPlant, solved_for_next, uncertain_plant
 from ...structure.scaling import plant_scales
+from ...structure.uncertain import UncertainPlant, solved_for_next, uncertain_plant
 from ..progress import showing_progress
-from ..solvers import solve_verified
-from .cost_lmi import CostLMI
+from ..sdp import solutions
 from .covariances import Covariances, best_multipliers, covariances_for
 from .stability import require_explicit, require_robustly_stable
 
 _MOST_LMI_STATES = 12  # for a larger plant a finer search gives the multipliers, in a fraction of the time
-_COARSE, _FINE = 1.0, 5e-3
+_COARSE, _FINE = 1.0, 5e-3  # the tolerances of that search, in the logarithms of the multipliers
 _RAISES = 10.0 ** np.arange(-4, 1.1, 0.5)  # of the multipliers
 _SHARES = (1e-8, 1e-10, 1e-6, 1e-4, 1e-2)  # of each variance, given up for a margin
-_AGREE = 1.002
+_AGREE = 1.002  # the most that a margin may add to the variance which the LMI reached
 _LEAST_DEVIATION = 1e-6  # beside the largest, in a scaled plant
 
 
@@ -69,24 +70,19 @@ def design_guaranteed(system: System, noise: Noise, uncertainty: Uncertainty, x0
 
 
 def _by_lmi(scaled: _Scaled, certified: Callable[[Array], Observer | None]) -> Observer | None:
-    """The predictor for the LMI's multipliers, if the solver converged and the verified bound is what it claims."""
+    """The predictor for the LMI's multipliers, if the verified bound is what the solver claims."""
     plant, weights = scaled.plant, scaled.states**2
     if not plant.blocks or len(plant.A) > _MOST_LMI_STATES:
         return None
     start = best_multipliers(plant, weights, _COARSE)
     if start is None or (near := covariances_for(plant, start)) is None:
         return None
-    lmi, coarse = CostLMI(plant.weighted(start), near, weights), weights @ np.diag(near.error)
-
-    def improved() -> Observer | None:
-        observer: Any = certified(start * lmi.multipliers()) if lmi.problem.status == "optimal" else None
-        reached = observer and observer.certificate.bound**2 <= _AGREE * coarse * min(lmi.problem.value, 1)
-        return observer if reached else None
-
-    try:
-        return solve_verified(lmi.problem, improved, "the guaranteed-cost LMI", ["CLARABEL"])
-    except SolverError:
-        return None
+    lmi, coarse = CostLMI(plant.weighted(start), near.state, near.error, weights), weights @ np.diag(near.error)
+    for _ in islice(solutions(lmi.statement), 2):  # SCS, which would be next, is too inexact to better the search
+        observer = certified(start * lmi.multipliers())
+        if observer and observer.certificate and observer.certificate.bound**2 <= _AGREE * coarse * min(lmi.cost(), 1):
+            return observer
+    return None
 
 
 def _with_margins(plant: UncertainPlant, mu: Array) -> Iterator[tuple[Array, Covariances]]:
@@ -139,4 +135,5 @@ def _certify(
     R = scipy.linalg.solve_triangular(factor, np.block([[0 * identity, identity], [identity, -identity]]), lower=True)
     decay, bound = 0.01 + 0.99 * observer.spectral_radius, rms_bound(R) * (1 + 1e-7)
     arrays = frozen(R), frozen(scaled.mu * mu), frozen(root)
-    return GuaranteedCertificate(observer, decay, bound, 0.0, *arrays, uncertainty).seal()
+    observer.certificate = Certificate.of(observer, [GuaranteedCost(decay, bound, *arrays, uncertainty)])
+    return observer.certificate is not None

@@ -13,15 +13,15 @@ import scipy.linalg
 from ...arrays import Array
 from ...errors import InfeasibleError, SolverError
 from ...linalg.factors import cholesky, inverse
-from ...lmi.model import ErrorModel
+from ...lmi.model import NO_DELAYS, ErrorModel
+from ...lmi.riccati import solve_riccati
 from ...model.noise import Noise
 from ...model.system import System
 from ...model.uncertainty import Factors, Uncertainty, as_factors
 from ...runtime.observer import Observer
-from ...runtime.robust.explicit import UncertainPlant, uncertain_plant
 from ...structure.scaling import plant_scales
+from ...structure.uncertain import UncertainPlant, uncertain_plant
 from ..progress import report, showing_progress
-from ..riccati import solve_riccati
 from .covariances import best_multipliers, covariances_for
 from .deltas import Deltas, climb, spread
 from .guaranteed import linear_predictor
@@ -104,7 +104,7 @@ def design_minimax(system: System, noise: Noise, uncertainty: Uncertainty, x0: A
     plant = uncertain_plant(system, noise.root(system), factors).in_units(states, outputs)
     plants = _Plants(plant, factors, weights := (states / states.max()) ** 2)
     A, B, C, D = plant.A, plant.B[:, : plant.noises], plant.C, plant.D[:, : plant.noises]
-    model = ErrorModel(np.zeros(1, np.int64), A, B, C, D, A[:0], B[:0]).with_floor(_FLOOR)
+    model = ErrorModel(NO_DELAYS, A, B, C, D, A[:0], B[:0]).with_floor(_FLOOR)
     if (kalman := solve_riccati(model)) is None:
         raise SolverError('The nominal predictor has no verified steady gain. Use method="recursive".')
     nominal = _Predictor(A - kalman.K @ C, kalman.K)

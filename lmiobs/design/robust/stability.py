@@ -6,8 +6,8 @@ from ...arrays import Array
 from ...errors import InfeasibleError, InputError
 from ...linalg.rank import Ranks
 from ...model.system import System
-from ...runtime.robust.explicit import UncertainPlant
 from ...structure.scaling import plant_scales
+from ...structure.uncertain import UncertainPlant
 from ...structure.wording import modes_text
 from .variance import STABLE
 

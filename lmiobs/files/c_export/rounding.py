@@ -27,7 +27,7 @@ _DECISIONS = Status.UNDETERMINED | Status.INCONSISTENT | Status.NOT_CONVERGED
 def check_float(estimator: Any, program: Program) -> None:
     """Refuse a filter or an MHE that float spoils. Warn where only the start is to blame, or for an observer."""
     x_op, is_observer = estimator.system.operating_point["x"], not isinstance(estimator, RecursiveEstimator)
-    if type(estimator) is Observer:  # a family's frozen poles show nothing
+    if isinstance(estimator, Observer) and not estimator.is_scheduled:  # a family's frozen poles show nothing
         _check_poles(estimator)
     if not is_observer and (harm := _harm(estimator, program, x_op)):
         raise InputError(

@@ -1,6 +1,6 @@
 """The fixed-gain observer, and the certificate that proves its design."""
 
-from .certificate import Certificate
+from ...lmi.certificate import Certificate
 from .observer import Observer
 
 __all__ = ["Certificate", "Observer"]

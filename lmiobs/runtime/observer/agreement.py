@@ -1,7 +1,5 @@
 """Ties a certificate to what it is about: the recursion that runs, and the plant."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from ...arrays import Array
@@ -9,31 +7,54 @@ from ...linalg.lagged import added, applied, delayed
 from ...linalg.rank import TOLERANCE
 from ...model.equations import joint_equations
 from ...model.system import Lagged, System
+from ...structure.estimable import is_part_of, part_of
 from ...structure.explicit import ExplicitForm, Formula, in_time_unit
-from .realisation import update_of
+from ...structure.family_form import form_of_family
+from ...structure.family_reduction import is_reduction, needs_outputs
+from ...structure.open_loop import OpenLoop
+from .realisation import Realisation, realisation_of, update_of
 
-_ROUNDING = 1e-13
+_ROUNDING = 1e-13  # of the sum of the terms' moduli: a thousand terms, added in another order on another machine
 _RESIDUAL = 1e-7  # what the reduction's rounding and rank decisions may leave of an equation, beside its terms
 
 # A sum over the signals x, f, data and noise: the matrices that each is read with.
 _Terms = dict[str, Lagged]
 
 
-def runs_its_gain(form: ExplicitForm, K: Array, running: Lagged) -> bool:
-    """Whether the recursion that runs is the one that the form and the gain give."""
-    positive = {
-        name: Formula(*({lag: np.abs(matrix) for lag, matrix in part.items()} for part in getattr(form, name)))
-        for name in ("advance", "innovation", "x", "f")
+def runs_its_gain(system: System, form: ExplicitForm, K: Array, M: Array | None, running: Realisation) -> bool:
+    """Whether the recursion that runs is the one that the form and the gains give."""
+    if form.is_scheduled:  # its tables are copies, and no sums
+        fresh = realisation_of(system, form, K, M, np.zeros(len(system.states)))
+        return all(
+            _same(getattr(fresh, name), getattr(running, name)) for name in ("update", "innovation", "arguments")
+        )
+    moduli = {
+        name: Formula(*({lag: np.abs(matrix) for lag, matrix in part.items()} for part in formula))
+        for name, formula in form.formulas.items()
     }
-    wanted, sizes = update_of(form, K), update_of(replace(form, **positive), -np.abs(K))  # type: ignore[arg-type]
+    wanted, sizes = update_of(form, K), update_of(form.with_formulas(moduli), -np.abs(K))
     return all(
-        np.all(np.abs(wanted.get(lag, 0.0) - running.get(lag, 0.0)) <= _ROUNDING * sizes.get(lag, 0.0))
-        for lag in wanted | running
+        np.all(np.abs(wanted.get(lag, 0.0) - running.update.get(lag, 0.0)) <= _ROUNDING * sizes.get(lag, 0.0))
+        for lag in wanted | running.update
     )
 
 
+def follows_from_family(plant: OpenLoop, form: ExplicitForm, gaps: int) -> bool:
+    """Whether the form's reduction is one of this plant, needs no sample that may be missed, and gives this form."""
+    assert form.reduction is not None
+    reduction = form.reduction._replace(plant=plant)
+    if not is_reduction(reduction) or (gaps and needs_outputs(reduction)):
+        return False
+    whole = form_of_family(reduction)
+    if not (is_part_of(whole, form) and np.array_equal(plant.slopes, form.reduction.plant.slopes)):
+        return False
+    fresh = part_of(whole, form.weights, form.kept).in_user_units(np.zeros(1))[0]
+    parts = (zip(formula, form.formulas[name], strict=True) for name, formula in fresh.formulas.items())
+    return all(_same(*pair) for pairs in parts for pair in pairs)
+
+
 def follows_from_plant(system: System, form: ExplicitForm) -> bool:
-    """Whether the form's equations hold on a generic solution of the plant's equations of times 0 to the lag."""
+    """Whether the form's equations hold on a generic solution of one plant's equations of times 0 to the lag."""
     if form.continuous != (system.dt == 0):
         return False
     form = in_time_unit(form, form.time_unit) if form.continuous else form
@@ -43,14 +64,22 @@ def follows_from_plant(system: System, form: ExplicitForm) -> bool:
         sizes = np.max([np.abs(matrix).max(axis=0, initial=0) for matrix in plant[name].values()], axis=0)
         units[name] = 1 / np.where(sizes > 0, sizes, 1.0)
     solution = _Solution(plant, units, 1 + max(form.lag, form.f_lag, -min(*form.x.noise, *form.f.noise)))
+    # The states that are returned, and whatever combinations of them a norm counts.
+    shown = np.eye(len(scales.states))[form.estimated]
+    if form.hidden is not None:
+        shown = np.vstack([shown, np.eye(len(scales.states)) if form.weights is None else form.weights])
     # Each formula, what it should equal, and the size of that.
-    claims: tuple[tuple[Formula, _Terms, Array | float], ...] = (
+    equations: tuple[tuple[Formula, _Terms, Array | float], ...] = (
         (form.advance, {"x": delayed(form.state, -1)}, scales.states if form.ordinary else 1.0),
         (form.innovation, {}, scales.outputs if form.ordinary else 1.0),
-        (form.x, {"x": {0: np.eye(len(scales.states))}}, scales.states),
-        (form.f, {"f": {0: np.diag(1.0 * form.known)}}, scales.unknowns),
+        (form.x if form.hidden is None else form.x.times(shown), {"x": {0: shown}}, np.abs(shown) @ scales.states),
+        (form.f, {"f": {0: np.diag(form.known.astype(float))}}, scales.unknowns),
     )
-    return all(solution.equates(_in_signals(form, formula), result, size) for formula, result, size in claims)
+    return all(solution.equates(_in_signals(form, formula), result, size) for formula, result, size in equations)
+
+
+def _same(first: Lagged, second: Lagged) -> bool:
+    return first.keys() == second.keys() and all(np.array_equal(first[lag], second[lag]) for lag in first)
 
 
 def _plant_equation(system: System, form: ExplicitForm) -> _Terms:

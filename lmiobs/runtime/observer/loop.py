@@ -17,7 +17,7 @@ from .realisation import Realisation
 
 
 class ObserverLoop(CompiledEstimator):
-    """The running part of an observer. `known` marks the entries of `f` that the data determine."""
+    """The running part of an observer. `known` marks the entries of `x` and of `f` that the data determine."""
 
     kind = "observer"
 
@@ -35,7 +35,7 @@ class ObserverLoop(CompiledEstimator):
         }
         tables = {name: getattr(realisation, name) or {0: np.zeros((*shape, width))} for name, shape in shapes.items()}
         lags = [lag for table in tables.values() for lag in table]
-        if min(*lags, order, extras - curves - bool(curves), realisation.gaps or 0) < 0 or len(known) != nf:
+        if min(*lags, order, extras - curves - bool(curves), realisation.gaps or 0) < 0 or len(known) != n + nf:
             raise ValueError("its tables do not fit the plant")
         require_memory((1 + max(lags)) * width, "The observer's history", "Sample more slowly.")
         point = system.operating_point
@@ -88,10 +88,11 @@ class ObserverLoop(CompiledEstimator):
                 "A continuous observer takes no samples. Use its state_space() or to_control(), or design it for "
                 "system.discretize(dt) (discretize = dt in a design file)."
             )
-        for name in (name for name, value in others.items() if value is not None):
+        if given := [name for name, value in others.items() if value is not None]:
             raise InputError(
-                f"An observer takes no {name}: its gain is certified only for the plant that it was designed for. For "
-                "a plant that changes, design it for a lmiobs.Family and give p, or use design_kalman or design_mhe."
+                f"An observer takes no {given[0]}: its gain is certified only for the plant that it was designed "
+                "for. For a plant that changes, design it for a lmiobs.Family and give p, or use design_kalman or "
+                "design_mhe."
             )
 
     def _advance(self, state: Online, samples: Samples) -> Estimate:

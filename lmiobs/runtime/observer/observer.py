@@ -7,32 +7,47 @@ from typing import Any
 import numpy as np
 
 from ...arrays import Array, Indices, Numbers, frozen
-from ...errors import InputError, suggest, warn
+from ...errors import InputError
 from ...limits import MAX_STACKED, require_within
 from ...linalg.lagged import depths, without_delays
-from ...model.checks import as_number
+from ...lmi.certificate import Certificate
+from ...lmi.claims import PoleRegion
+from ...lmi.verifier import ClosedLoop
+from ...model.checks import as_count
 from ...model.family import Family
+from ...model.grid import Parameter
 from ...model.noise import as_start
 from ...model.system import Lagged, System
+from ...structure.entries import damaged
 from ...structure.explicit import ExplicitForm
-from .certificate import Certificate
+from ...structure.open_loop import open_loop
+from . import agreement, sweeps
+from .error import FormWithGains
 from .loop import ObserverLoop
 from .poles import all_poles, spectral_radius
-from .realisation import Realisation, in_user_units, realisation_of
+from .realisation import Realisation, realisation_of
 from .record import read_record, write_record
 
 
 class Observer(ObserverLoop):
-    """A fixed-gain estimator, from `design_observer` or `steady_state`: `z[k+1] = advance - K innovation`.
+    """An estimator with fixed gains, from `design_observer` or `steady_state`: `z[k+1] = advance - K innovation`.
 
-    A missing output is replaced by the observer's own prediction of it, with `f` held, and the sample is flagged.
+    One plant's observer replaces a missing output by its own prediction of it, with `f` held, and flags the sample.
     A continuous observer does not run: take its `state_space()`.
+
+    The observer of a family, or one designed with `gaps`, `is_scheduled`. Its gain is interpolated over the grid, and
+    chosen by the count of samples just missed. A sample with any output missing corrects nothing, and one outside
+    what was certified is flagged UNCERTIFIED.
 
     Attributes:
         gain: `K`. For an ordinary plant `z` is the state in the user's units, and the error matrix is `A - K C`;
-            otherwise `K` acts on the plant's explicit form.
+            otherwise `K` acts on the plant's explicit form. If scheduled, a table `gain[missed, member]`.
+        correction: `M`, with which `x[k]` takes sample `k`. For an ordinary plant, `x = z + M (y - C z - D u)`.
+            If scheduled, a table like `gain`.
         order: The size of `z`.
         method: How it was designed.
+        plant: What it was designed for. One plant with `gaps` is a family of one member.
+        gaps: The most samples in a row that may be missed.
         certificate: The proof of a design, or None.
         covariance: The steady covariance of the error in `x`, or None.
 
@@ -45,66 +60,87 @@ class Observer(ObserverLoop):
 
     def __init__(
         self,
-        system: System,
+        system: System | Family,
         form: ExplicitForm,
         K: Array,
         x0: Numbers = None,
         *,
         method: str,
         covariance: Array | None = None,
+        M: Array | None = None,
+        realisation: Realisation | None = None,
     ) -> None:
-        form, K = in_user_units(form, K)
-        x0 = as_start(system, x0)
-        realisation = realisation_of(system, form, K, x0 - system.operating_point["x"])
-        self.install(system, form, K, x0, realisation, method, covariance)
-
-    def install(
-        self,
-        system: System,
-        form: ExplicitForm,
-        K: Array,
-        x0: Array,
-        realisation: Realisation,
-        method: str,
-        covariance: Array | None,
-    ) -> None:
-        self.gain = frozen(np.array(K))
-        self.order = form.order
-        self.method = method
+        form, K, M = form.in_user_units(K, M)
+        linear = system if isinstance(system, System) else system.system
+        self.plant = Family(system) if form.is_scheduled and isinstance(system, System) else system
+        self.form, self.method, self.order, self.x0 = form, method, len(form.start), as_start(linear, x0)
+        self.gain, self.gaps = frozen(np.array(K)), len(K) - 1 if form.is_scheduled else 0
+        # One plant's form has the corrections in it, so its M is how that x depends on this sample's y.
+        self.correction = frozen(np.array(form.x.data[0][:, len(linear.inputs) :] if M is None else M))
         self.covariance = None if covariance is None else frozen(np.array(covariance))
         self.certificate: Certificate | None = None
-        self.form, self.x0, self.realisation = form, x0, realisation
-        super().__init__(system, realisation, form.lag, form.f_lag, form.known)
+        self.realisation = realisation or realisation_of(linear, form, K, M, self.x0 - linear.operating_point["x"])
+        if system is not linear and not form.is_scheduled:  # a family of one member promises nothing of a gap
+            if system.curves or system.members[1:]:  # type: ignore[union-attr]
+                raise InputError(
+                    "The observer of one plant cannot serve a family of several. Design it for the family."
+                )
+            self.realisation = self.realisation._replace(gaps=0)
+        super().__init__(system, self.realisation, form.lag, form.f_lag, np.r_[form.estimated, form.known])
 
-    def adopt(self, family: Family) -> None:
-        """For a design: become the observer of a family whose only member is this plant."""
-        if family.curves or family.members[1:]:
-            raise InputError("The observer of one plant cannot serve a family of several. Design it for the family.")
-        form = self.form
-        super().__init__(family, self.realisation._replace(gaps=0), form.lag, form.f_lag, form.known)
+    @property
+    def is_scheduled(self) -> bool:
+        """Whether its gains are tables."""
+        return self.form.is_scheduled
 
-    def gain_at(self, /, **values: float) -> Array:
-        """The gain at these values of the parameters. One plant has one gain.
+    def gain_at(self, missed: int = 0, /, **values: float) -> Array:
+        """The gain `K` at some parameters. For an ordinary plant, the error matrix there is `A - K C`.
 
         Args:
-            **values: The value of each of a family's parameters.
+            missed: How many samples were missed just before.
+            **values: The value of each parameter.
+
+        Raises:
+            InputError: A parameter is missing or unknown, or `missed` is more than `gaps`.
         """
-        member_weights(self.family or Family(System(0)), values)
-        return self.gain
+        if as_count(missed, "missed", 0) > self.gaps:
+            raise InputError(f"There is no gain for {missed} missed samples; the design has gaps={self.gaps}.")
+        corners = sweeps.corners_at(self.parameters, values)
+        return corners.of(self.gain[int(missed)])[0] if self.is_scheduled else self.gain
+
+    @property
+    def parameters(self) -> dict[str, Parameter]:
+        """Those that the gain depends on."""
+        if self.form.reduction:
+            return self.form.reduction.plant.parameters
+        return self.family.parameters if self.family else {}
 
     @property
     def poles(self) -> Array:
-        """The poles of the error; in continuous time, in 1/s."""
-        return all_poles(self._sharp_errors())
+        """The poles of the error; in continuous time, in 1/s.
+
+        If scheduled, the frozen poles at all the grid's points and the ends of the slopes. They prove nothing.
+        """
+        return np.concatenate([all_poles(errors) for errors in self._frozen_errors()])
 
     @cached_property
     def spectral_radius(self) -> float:
-        """The largest modulus among the poles of the error, delays included."""
-        return spectral_radius(self._sharp_errors())
+        """The largest modulus among the `poles`, delays included."""
+        return max(map(spectral_radius, self._frozen_errors()))
 
-    def _sharp_errors(self) -> Lagged:
-        sharpened = self.certificate.sharpened() if self.certificate else None
-        return self.error_matrices() if sharpened is None else {0: sharpened}
+    @property
+    def has_sensitive_poles(self) -> bool:
+        """Whether the eigenvalues of its error matrix, as computed, would belie the certificate."""
+        return self._sharpened() is not None
+
+    def _frozen_errors(self) -> list[Lagged]:
+        if self.is_scheduled:
+            return [F for member in sweeps.frozen_errors(self.closed(), None) for F in member]
+        return [self.error_matrices() if (F := self._sharpened()) is None else {0: F}]
+
+    def _sharpened(self) -> Array | None:
+        claim = self.certificate.claims[0] if self.certificate else None
+        return claim.sharpened(self.error_matrices()[0]) if isinstance(claim, PoleRegion) else None
 
     def state_space(self) -> tuple[Array, Array, Array, Array]:
         """`(A, B, C, D)`, free of delays, from `[u; y]` to the `[x; f]` that `step` returns, about the operating point.
@@ -118,7 +154,7 @@ class Observer(ObserverLoop):
             "The order of the observer without its delays",
             "Save it to a file, which holds the form with lags, or as C.",
         )
-        A, B, C, D = without_delays(self.realisation.update, self.order)
+        A, B, C, D = without_delays(self.update, self.order)
         return A, B, C[self._outputs()], D[self._outputs()]
 
     def to_control(self) -> Any:
@@ -133,32 +169,93 @@ class Observer(ObserverLoop):
         inputs, outputs = ([name.replace(".", "_") for name in names] for names in (inputs, outputs))
         return control.ss(*matrices, system.dt, inputs=inputs, outputs=outputs)
 
-    def plot_poles(self, ax: Any = None) -> Any:
+    def plot_poles(self, ax: Any = None, *, against: str | None = None, at: Mapping[str, float] | None = None) -> Any:
         """Draw the poles of the error, with the decay or the rate and the discs that the certificate promises.
+
+        If there are parameters, draw the moduli of the frozen poles against one, at each end of the slopes.
 
         Args:
             ax: Matplotlib axes to draw in.
+            against: The parameter; by default the first.
+            at: The values of the other parameters; by default the middle points of their grids.
         """
-        from ..plots import plot_poles
+        from ..plots import plot_frozen_poles, plot_poles
 
         decay, rate, discs = (getattr(self.certificate, name, None) for name in ("decay", "rate", "discs"))
-        return plot_poles(self.poles, decay, [disc[:2] for disc in discs or ()], ax, rate)
+        name, values, corners = sweeps.sweep(self.parameters, against, at)
+        if name is None or not self.is_scheduled:
+            return plot_poles(self.poles, decay, [disc[:2] for disc in discs or ()], ax, rate)
+        poles = [
+            np.concatenate(list(map(all_poles, errors))) for errors in sweeps.frozen_errors(self.closed(), corners)
+        ]
+        return plot_frozen_poles(name, values, poles, decay, ax)
+
+    def plot_gains(self, against: str | None = None, at: Mapping[str, float] | None = None) -> Any:
+        """A Matplotlib figure with a panel for each row of a scheduled gain, and a line for each innovation and gap.
+
+        Args:
+            against: The parameter; by default the first, or the count of missed samples if there is none.
+            at: The values of the other parameters; by default the middle points of their grids.
+        """
+        from ..plots import plot_gains
+
+        if not self.is_scheduled:
+            raise InputError("This observer has one gain, so there is nothing to plot it against. Print observer.gain.")
+        name, values, corners = sweeps.sweep(self.parameters, against, at)
+        gains = corners.of(self.gain.swapaxes(0, 1))
+        is_swept = name is not None and self.parameters[name].interpolated
+        if name is None:
+            name, values, gains = "samples missed", np.arange(self.gaps + 1.0), gains.swapaxes(0, 1)
+        rows, columns = [f"s{i + 1}" for i in range(gains.shape[2])], [f"e{i + 1}" for i in range(gains.shape[3])]
+        if self.form.ordinary:
+            rows, columns = [*self.system.states, *rows[len(self.system.states) :]], list(self.system.outputs)
+        return plot_gains(name, values, dict(zip(rows, np.moveaxis(gains, 2, 0), strict=True)), columns, not is_swept)
 
     def _outputs(self) -> Indices:
         """The entries of `(x, f)` that `state_space()` gives."""
         return np.flatnonzero(np.r_[np.ones(len(self.system.states)), self.form.known | bool(self.system.dt)])
 
+    @property
+    def update(self) -> Lagged:
+        """The matrices that run, from `(z, u, y)` to the next `z` and the estimates."""
+        if self.is_scheduled:
+            raise InputError(
+                "This observer's matrices change from sample to sample, so no one state-space model holds them. "
+                "Read its gains with gain_at, or save it as .json, .npz, .mat or .c."
+            )
+        return self.realisation.update
+
     def error_matrices(self) -> Lagged:
-        return {lag: rows[: self.order, : self.order] for lag, rows in self.realisation.update.items()}
+        """`{i: F[i]}`, where `e[k+1] = Σ F[i] e[k-i]`."""
+        return {lag: rows[: self.order, : self.order] for lag, rows in self.update.items()}
 
     def delay_free_order(self) -> int:
         """The size of the `A` of `state_space()`, without building it."""
-        return self.order + int(depths(self.realisation.update).sum())
+        return self.order + int(depths(self.update).sum())
 
     def z0(self) -> Array:
         """The initial state of `state_space()`."""
         start = self.realisation.start
-        return np.concatenate([start[: self.order], np.repeat(start, depths(self.realisation.update))])
+        return np.concatenate([start[: self.order], np.repeat(start, depths(self.update))])
+
+    # What its certificate asks of it.
+
+    def closed(self, noise_root: Array | None = None) -> ClosedLoop:
+        """The loop from the noise `(w, v) = noise_root n` to the error that counts; by default, without either."""
+        return self._gains().closed(noise_root)
+
+    def runs_its_gain(self) -> bool:
+        """Whether the recursion that runs is the one that the form and the gains give."""
+        return agreement.runs_its_gain(self.system, *self._gains(), self.realisation)
+
+    def follows_from_plant(self) -> bool:
+        """Whether the form's equations follow from the plant's."""
+        if self.is_scheduled:
+            return agreement.follows_from_family(open_loop(self.plant), self.form, self.gaps)
+        return agreement.follows_from_plant(self.system, self.form)
+
+    def _gains(self) -> FormWithGains:
+        return FormWithGains(self.form, np.asarray(self.gain), self.correction if self.is_scheduled else None)
 
     def record(self) -> dict[str, Any]:
         """The design, as nested dicts of arrays, numbers and strings. It leaves out the plant and the online state."""
@@ -166,32 +263,24 @@ class Observer(ObserverLoop):
 
     @classmethod
     def from_record(cls, system: Any, record: dict[str, Any]) -> "Observer":
-        """The inverse of `_record`."""
-        observer: Observer = read_record(cls.__new__(cls), getattr(system, "system", system), record)
-        if isinstance(system, Family):
-            observer.adopt(system)
+        """The inverse of `record`, for that plant."""
+        with damaged():
+            observer = cls(system, **read_record(system, record))
+            if "certificate" in record:
+                observer.certificate = Certificate.read(observer, record["certificate"])
         return observer
 
     def _first_row(self) -> dict[str, Array]:
         return {"x": self.x0}
 
     def __repr__(self) -> str:
-        speed = "decay" if self.system.dt else "rate"
-        proved = "" if self.certificate is None else f", {speed} {getattr(self.certificate, speed):.6g}"
-        return f"<Observer: method {self.method!r}, order {self.order}, lag {self.lag}{proved}>"
-
-
-def member_weights(family: Family, values: Mapping[str, float]) -> tuple[Indices, Array]:
-    """The members about some values of the parameters, and their weights. A value off its grid is clamped."""
-    for name in {*values} - {*family.parameters}:
-        raise InputError(
-            f"There is no parameter {name!r}. {suggest(name, family.parameters) * bool(family.parameters)}"
-        )
-    if absent := [name for name in family.parameters if name not in values]:
-        raise InputError(f"Give a value for every parameter; {', '.join(absent)} is missing.")
-    if not values:
-        return np.zeros(1, np.int64), np.ones(1)
-    members, weights, outside = family.weights([as_number(values[name], name) for name in family.parameters])
-    if outside:
-        warn("A parameter is off its grid, and counts as the nearest value that is on it.")
-    return members, weights
+        facts = [f"method {self.method!r}", f"order {self.order}", f"lag {self.lag}"]
+        if self.certificate is not None:
+            speed = "decay" if self.system.dt else "rate"
+            facts.append(f"{speed} {getattr(self.certificate, speed):.6g}")
+        if self.is_scheduled:
+            members = self.gain.shape[1]
+            facts.append("1 member" if members == 1 else f"{members} members")
+        if self.gaps:
+            facts.append(f"gaps {self.gaps}")
+        return f"<Observer: {', '.join(facts)}>"

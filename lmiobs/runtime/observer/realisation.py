@@ -1,6 +1,5 @@
 """From an explicit form and a gain to the matrices that an observer runs."""
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +10,8 @@ from ...linalg.rank import svd
 from ...model.equations import joined
 from ...model.system import Lagged, System
 from ...structure.explicit import ExplicitForm, Formula
+from ...structure.family_form import stacked_rows
+from ...structure.open_loop import OpenLoop
 
 _LOOK_AHEAD = 3  # samples past the lags, for outputs that answer to later inputs
 _FARTHEST = 30  # of the lags, which may be a long smoothing lag that the user chose
@@ -33,8 +34,11 @@ class Realisation(NamedTuple):
     gaps: int | None = None  # a longer run of missed samples is UNCERTIFIED
 
 
-def realisation_of(system: System, form: ExplicitForm, K: Array, x0: Array) -> Realisation:
+def realisation_of(system: System, form: ExplicitForm, K: Array, M: Array | None, x0: Array) -> Realisation:
     """The realisation that starts as if the plant had rested at `x0`, which is about the operating point."""
+    if form.reduction:
+        assert M is not None
+        return _scheduled(form, form.reduction.plant, K, M, x0)
     update = update_of(form, K)
     start = np.concatenate([form.start @ x0, np.zeros(len(system.inputs)), sum(system.lagged.C.values()) @ x0])
     nothing = {0: np.zeros((len(system.outputs), len(start)))}
@@ -42,7 +46,7 @@ def realisation_of(system: System, form: ExplicitForm, K: Array, x0: Array) -> R
 
 
 def update_of(form: ExplicitForm, K: Array) -> Lagged:
-    """The matrices for `z[k+1] = advance - K innovation`, `x[k - lag]` and `f[k - f_lag]`."""
+    """One plant's matrices for `z[k+1] = advance - K innovation`, `x[k - lag]` and `f[k - f_lag]`."""
     advance = added(_on_rows(form.advance), applied(-K, _on_rows(form.innovation)))
     x, f = delayed(_on_rows(form.x), form.lag), delayed(_on_rows(form.f), form.f_lag)
     if form.lag < 0:
@@ -50,25 +54,28 @@ def update_of(form: ExplicitForm, K: Array) -> Lagged:
     return joined([advance, x, f], axis=0)
 
 
-def in_user_units(form: ExplicitForm, K: Array) -> tuple[ExplicitForm, Array]:
-    """For an ordinary plant, the form in which `s` is `x` and the innovation is `C x + D u - y`, and its gain."""
-    if not form.ordinary:
-        return form, K
-    states, outputs = form.scales.states, form.scales.outputs
+def _scheduled(form: ExplicitForm, plant: OpenLoop, K: Array, M: Array, x0: Array) -> Realisation:
+    """The product of an interpolated gain and an interpolated innovation is not an interpolation of their products.
+    So the innovation is computed first, and joins the row.
+    """
+    counts, members, order, innovations = K.shape
+    size, inputs, outputs = len(form.start), len(plant.given), len(plant.measured)
 
-    def rescaled(formula: Formula, rows: Array) -> Formula:
-        s, data, noise = ({lag: rows[:, None] * matrix for lag, matrix in part.items()} for part in formula)
-        return Formula({lag: matrix / states for lag, matrix in s.items()}, data, noise)
+    def table(formula: Formula | None) -> Lagged:
+        assert formula is not None
+        zero = np.zeros((*formula.s[0].shape[:2], innovations))
+        return {lag: np.concatenate([formula.s[lag], formula.data[lag], zero], axis=2) for lag in formula.s}
 
-    form = replace(
-        form,
-        advance=rescaled(form.advance, states),
-        innovation=rescaled(form.innovation, outputs),
-        x=rescaled(form.x, np.ones(1)),
-        f=rescaled(form.f, np.ones(1)),
-        state={0: np.eye(form.order)},
+    tables = stacked_rows([table(form.advance), table(form.x), table(form.f)])
+    update, width = {lag: np.tile(rows, (counts, 1, 1, 1)) for lag, rows in tables.items()}, tables[0].shape[2]
+    update[0][:, :, :order, width - innovations :] = -K
+    update[0][:, :, size : size + len(x0), width - innovations :] = -M
+    last_y = np.tile(np.eye(outputs, width, size + inputs), (members, 1, 1))
+    values, y0 = plant.tables.point["u"][plant.values], sum(plant.system.lagged.C.values()) @ x0
+    start = np.r_[form.start @ np.r_[x0, values], np.zeros(inputs), y0, 1.0, values, np.zeros(innovations)]
+    return Realisation(
+        update, {0: 0 * last_y, 1: last_y}, start, table(form.arguments), table(form.innovation), counts - 1
     )
-    return form, states[:, None] * K / outputs
 
 
 def _on_rows(formula: Formula) -> Lagged:

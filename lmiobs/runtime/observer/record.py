@@ -1,32 +1,50 @@
 """An observer as plain data, for files. `{lag: matrix}` is written as `lags` and a stack of `matrices`."""
 
-from typing import Any
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from ...arrays import Array
+from ...linalg.staircase import Staircase
+from ...lmi.model import ErrorModel
+from ...model.family import Family
 from ...model.system import Lagged, System
+from ...structure.entries import read_array, read_integer, read_lagged, read_stack, write_lagged
+from ...structure.estimable import part_of
 from ...structure.explicit import ExplicitForm, Formula
+from ...structure.family_form import form_of_family
+from ...structure.family_reduction import FamilyReduction
+from ...structure.open_loop import OpenLoop, open_loop
 from ...structure.scaling import Scales
-from .certificate import Certificate
-from .entries import damaged, read_array, read_integer, read_lagged, write_lagged
+from .error import error_model
 from .realisation import Realisation
+
+if TYPE_CHECKING:
+    from .observer import Observer
 
 _FORMULAS = ("advance", "innovation", "x", "f")
 
 
-def write_record(observer: Any) -> dict[str, Any]:
-    """Everything that `read_record` needs, and Theorem 2's matrices for the reader."""
-    update, prediction, start, *_ = observer.realisation
-    record = {
-        "K": observer.gain,
-        "method": observer.method,
-        "x0": observer.x0,
-        "form": _write_form(observer.form),
-        "recursion": {"update": write_lagged(update), "prediction": write_lagged(prediction), "start": start},
-    }
-    if observer.method == "delay":
-        record["theorem2"] = _theorem2(observer.system, update, observer.order)
+def write_record(observer: "Observer") -> dict[str, Any]:
+    """Everything that `read_record` needs, and for the reader Theorem 2's matrices, or a family's error model.
+
+    One plant's form is stored, with the recursion that runs. A family's tables are long, so only its reduction is.
+    """
+    form, (update, prediction, start, *_) = observer.form, observer.realisation
+    record = {"K": observer.gain, "method": observer.method, "x0": observer.x0}
+    if form.reduction:
+        model = error_model(form, _noise_root(observer))
+        record["M"], record["reduction"] = observer.correction, _write_reduction(form.reduction, observer.gaps)
+        record["error"] = _write_errors(model, form.reduction.plant.slopes)
+    else:
+        record["form"] = _write_form(form)
+        record["recursion"] = {"update": write_lagged(update), "prediction": write_lagged(prediction), "start": start}
+        if observer.method == "delay":
+            record["theorem2"] = _theorem2(observer.system, update, observer.order)
+    if form.weights is not None:
+        part = {"weights": form.weights, "hidden": form.hidden, "kept": form.kept}
+        record["estimate"] = {name: np.array(value, dtype=float) for name, value in part.items() if value is not None}
     if observer.covariance is not None:
         record["covariance"] = observer.covariance
     if observer.certificate is not None:
@@ -34,27 +52,75 @@ def write_record(observer: Any) -> dict[str, Any]:
     return record
 
 
-def read_record(observer: Any, system: System, record: dict[str, Any]) -> Any:
-    """Fill a new `observer`. Every size is checked, since the compiled loop checks none."""
-    with damaged():
-        form, n = _read_form(system, record["form"]), len(system.states)
-        width, recursion = form.order + len(system.inputs) + len(system.outputs), record["recursion"]
-        observer.install(
-            system,
-            form,
-            read_array(record["K"], form.order, len(form.C[0])),
-            read_array(record["x0"], n),
-            Realisation(
-                read_lagged(recursion["update"], form.order + n + len(system.unknowns), width),
-                read_lagged(recursion["prediction"], len(system.outputs), width),
-                read_array(recursion["start"], width),
-            ),
-            str(record["method"]),
-            read_array(record["covariance"], n, n) if "covariance" in record else None,
+def read_record(plant: System | Family, record: dict[str, Any]) -> dict[str, Any]:
+    """The arguments of an `Observer`. Every size is checked, since the compiled loop checks none."""
+    system, part = plant if isinstance(plant, System) else plant.system, record.get("estimate", {})
+    n, arguments = len(system.states), dict[str, Any]()
+    weights = read_stack(part["weights"], n) if part else None
+    if "reduction" in record:
+        form = form_of_family(_read_reduction(open_loop(plant), record["reduction"]))
+        form = part_of(form, weights, read_stack(part["kept"], form.order) if "kept" in part else None)
+        form, (members, innovations, _) = form.in_user_units(np.zeros(1))[0], form.C[0].shape
+        table = read_integer(record["reduction"]["gaps"]) + 1, members
+        arguments["K"] = read_array(record["K"], *table, form.order, innovations)
+        arguments["M"] = read_array(record["M"], *table, n, innovations)
+    else:
+        form, recursion = _read_form(system, record["form"]), record["recursion"]
+        form = replace(form, weights=weights, hidden=read_array(part["hidden"], n) != 0 if "hidden" in part else None)
+        width = form.order + len(system.inputs) + len(system.outputs)
+        arguments["K"] = read_array(record["K"], form.order, len(form.C[0]))
+        arguments["realisation"] = Realisation(
+            read_lagged(recursion["update"], form.order + n + len(system.unknowns), width),
+            read_lagged(recursion["prediction"], len(system.outputs), width),
+            read_array(recursion["start"], width),
         )
-        if "certificate" in record:
-            observer.certificate = Certificate.read(observer, record["certificate"])
-    return observer
+    if "covariance" in record:
+        arguments["covariance"] = read_array(record["covariance"], n, n)
+    return arguments | {"form": form, "x0": read_array(record["x0"], n), "method": str(record["method"])}
+
+
+def _noise_root(observer: "Observer") -> Array:
+    root = getattr(observer.certificate, "noise_root", None)
+    return np.zeros((observer.form.advance.noise[0].shape[-1], 0)) if root is None else root
+
+
+def _write_errors(model: ErrorModel, slopes: Array) -> dict[str, Array]:
+    """The members' error models, with the channels' rows and columns under names of their own."""
+    x, n = model.outputs, model.noises
+    rows = {
+        ("A", "B", "Bc"): (model.A, model.B),
+        ("T", "S", "Sc"): (model.T[:, :x], model.S[:, :x]),
+        ("C", "D", "Dc"): (model.C, model.D),
+        ("Cq", "Dq", "Dqc"): (model.T[:, x:], model.S[:, x:]),
+    }
+    record = {"lags": model.lags.astype(float), "slopes": slopes[0] if len(slopes) == 1 else slopes}
+    for names, (on_errors, on_inputs) in rows.items():
+        record |= dict(zip(names, (on_errors, on_inputs[..., :n], on_inputs[..., n:]), strict=True))
+    return record
+
+
+def _write_reduction(reduction: FamilyReduction, gaps: int) -> dict[str, Array]:
+    stairs = reduction.stairs
+    numbers = {name: getattr(reduction, name) for name in ("copies", "rows", "columns", "kept", "known")}
+    numbers |= {name: getattr(stairs, name) for name in (*"ABCDTZS", "leads", "steps")}
+    return {
+        name: np.array(value, dtype=float) for name, value in (numbers | {"order": len(stairs.A), "gaps": gaps}).items()
+    }
+
+
+def _read_reduction(plant: OpenLoop, record: dict[str, Any]) -> FamilyReduction:
+    rows, columns, kept = (read_stack(record[name]) for name in ("rows", "columns", "kept"))
+    order, steps, m, n = read_integer(record["order"]), read_integer(record["steps"]), len(rows), len(kept)
+    p = np.size(record["D"]) // m
+    shapes = {"A": (order, order), "B": (order, m), "C": (p, order), "D": (p, m), "T": (n, order), "Z": (n, order)}
+    stairs = Staircase(
+        **{name: read_array(record[name], *shape) for name, shape in shapes.items()},
+        S=list(read_array(record["S"], steps, n, m)),
+        leads=read_array(record["leads"], n).clip(-1, steps - 1).astype(np.int64),
+        free=np.zeros((n, 0, 1)),
+    )
+    known = read_array(record["known"], len(plant.system.unknowns)) != 0
+    return FamilyReduction(plant, read_integer(record["copies"]), rows, columns, kept.astype(np.int64), known, stairs)
 
 
 def _write_form(form: ExplicitForm) -> dict[str, Any]:
