@@ -10,6 +10,7 @@ from scipy.linalg import block_diag, expm
 
 import lmiobs
 from lmiobs import InputError, LmiobsWarning, Noise, System, design_kalman, discretize
+from lmiobs.files.design_file import read_design
 from lmiobs.model.discretization import judge_sampling
 from lmiobs.model.nonlinear.equations import Equations
 from lmiobs.model.system import as_system
@@ -208,3 +209,28 @@ def test_theorem_1_certifies_the_reactor_without_stacking_its_delay():
     u = np.sin(np.arange(600) / 20)
     run = plant.simulate(u, x0=[1, 0.5])
     assert_allclose(observer.run(run.y, u).x[-1], run.x[-1], atol=1e-4)
+
+
+@pytest.mark.filterwarnings("ignore:.*response is off")
+@pytest.mark.parametrize("where", "ABC")
+@pytest.mark.parametrize("guess", [0.53, 0.93])
+def test_a_fit_finds_a_dead_time(where, guess):
+    def model(dead_time):
+        return lag_plant(dead_time, where), Noise(1e-5, 1e-4)
+
+    u = np.repeat(np.random.default_rng(0).normal(size=60), 5)
+    run = lag_plant(0.73, where).simulate(u, noise=Noise(1e-5, 1e-4), seed=0)
+    fit = lmiobs.fit_model(model, {"dead_time": guess}, run.y, u)
+    assert fit.converged and abs(fit.values["dead_time"] - 0.73) < 4 * fit.std["dead_time"] < 0.05
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_the_columns_dead_times_are_recovered_from_guesses_a_sample_off(sign):
+    design = read_design(DESIGNS / "wood_berry.toml")
+    truth, noise = design.model.guess, design.models["noise"]
+    u = np.repeat(np.random.default_rng(0).normal(size=(100, 3)), 6, axis=0)
+    run = design.system.simulate(0.1 * u, noise=noise, seed=1)
+    guess = {name: max(value + 60 * sign * (-1) ** i, 1) for i, (name, value) in enumerate(truth.items())}
+    fit = lmiobs.fit_model(lambda **times: design.model.build(times), guess, run.y, run.u, bounds=design.model.bounds)
+    assert fit.converged and len(truth) == 6
+    assert all(abs(fit.values[name] - truth[name]) < 4 * fit.std[name] < 30 for name in truth)

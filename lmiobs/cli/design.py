@@ -7,11 +7,12 @@ from typing import Annotated
 import typer
 
 from ..errors import InputError, warn
+from ..runtime.estimator import Estimator
 from ..runtime.observer import Observer
 from .export import write_estimator
 from .messages import say
 from .options import DesignFile, Example, Force, Precision, Targets
-from .paths import require_picture, write_picture
+from .paths import picture, require_picture
 
 
 def design(
@@ -31,18 +32,25 @@ def design(
         raise InputError(f"{design_file} is not a .toml design file. To convert a saved estimator, use lmiobs export.")
     require_picture(plot)
     require_picture(plot_gains)
-    estimator = write_estimator(design_file, output or [], precision, plot, plot_gains, example=example, force=force)
+    draw = partial(_plots, poles=plot, gains=plot_gains, against=against)
+    estimator = write_estimator(
+        design_file, output or [], precision, plot, plot_gains, example=example, force=force, draw=draw
+    )
     say(repr(estimator))
-    has_tables = isinstance(estimator, Observer) and estimator.is_scheduled
-    if against and not has_tables:
-        raise InputError("--against needs the observer of a family. Leave it out.")
-    if plot and isinstance(estimator, Observer):
-        write_picture(partial(estimator.plot_poles, against=against), plot)
-    elif plot:
-        warn("There are no poles to plot, since only an observer, or a filter with steady = true, has a fixed gain.")
-    if plot_gains and isinstance(estimator, Observer) and has_tables:
-        write_picture(partial(estimator.plot_gains, against=against), plot_gains)
-    elif plot_gains:
-        warn("There are no gains to plot, since only the observer of a family, or one with gaps, has several.")
     if not output:
         say("Nothing was saved; add -o estimator.json to keep it.")
+
+
+def _plots(estimator: Estimator, poles: Path | None, gains: Path | None, against: str | None) -> dict[Path, bytes]:
+    has_tables, files = isinstance(estimator, Observer) and estimator.is_scheduled, {}
+    if against and not has_tables:
+        raise InputError("--against needs the observer of a family. Leave it out.")
+    if poles and isinstance(estimator, Observer):
+        files[poles] = picture(partial(estimator.plot_poles, against=against), poles)
+    elif poles:
+        warn("There are no poles to plot, since only an observer, or a filter with steady = true, has a fixed gain.")
+    if gains and isinstance(estimator, Observer) and has_tables:
+        files[gains] = picture(partial(estimator.plot_gains, against=against), gains)
+    elif gains:
+        warn("There are no gains to plot, since only the observer of a family, or one with gaps, has several.")
+    return files

@@ -1,5 +1,6 @@
 """`lmiobs export`."""
 
+from collections.abc import Callable
 from pathlib import Path
 
 from ..errors import InputError
@@ -26,18 +27,26 @@ def export(
 
 
 def write_estimator(
-    source: Path, targets: list[Path], precision: str, *others: Path | None, example: bool, force: bool
+    source: Path,
+    targets: list[Path],
+    precision: str,
+    *plots: Path | None,
+    example: bool,
+    force: bool,
+    draw: Callable[[Estimator], dict[Path, bytes]] | None = None,
 ) -> Estimator:
-    """Write the estimator of `source` to all `targets`, or to none. `others` are the command's further outputs."""
+    """Write the estimator of `source` to all `targets`, with the `plots` that `draw` makes: all of them, or none."""
     make, sources = open_source(source)
     require_format(targets, precision, example)
-    require_free([*targets, *others], sources)
+    require_free([*targets, *plots], sources)
     estimator = make()
     files = {path: data for target in targets for path, data in contents(estimator, target, precision, example).items()}
     require_free(files, sources)
     if not force:
         require_own(files, "--force")
-    write_files(files, folders=[target for target in targets if target not in files])
+    write_files(
+        files | (draw(estimator) if draw else {}), folders=[target for target in targets if target not in files]
+    )
     for target in targets:
         say(f"wrote {target}")
     return estimator

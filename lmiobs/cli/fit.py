@@ -11,11 +11,11 @@ import typer
 from ..arrays import Array
 from ..design.fitting import fit_model
 from ..design.tuning import tune_noise
-from ..errors import InputError, warn
+from ..errors import InputError, NotEstimableError, warn
 from ..files.access import naming
 from ..files.design_file import Design, read_design
 from ..files.design_tables import rewritten
-from ..files.logs.reader import LogReader
+from ..files.logs.reader import Log, LogReader
 from ..files.logs.request import Request
 from ..model.noise import Noise
 from .messages import say
@@ -33,11 +33,13 @@ from .options import (
     column_mapping,
 )
 from .overwriting import require_free, require_no_log
-from .paths import reading_log, require_picture, write_picture, writing_output
+from .paths import reading_log, require_picture, write_pictures, writing_output
 
 Logs = Annotated[
-    list[Path], typer.Argument(metavar="LOG...", help="The log, or - for standard input; several with --merge.")
+    list[Path],
+    typer.Argument(metavar="LOG...", help="The log, or - for standard input; several with --merge or --separate."),
 ]
+Separate = Annotated[bool, typer.Option("--separate", help="The logs are separate runs: fit one model to them all.")]
 
 
 def fit(
@@ -49,6 +51,7 @@ def fit(
     plot: Annotated[Path | None, typer.Option(help="Plot the outputs, measured and modelled.")] = None,
     plot_innovations: Annotated[Path | None, typer.Option(help="Plot the fitted filter's innovations.")] = None,
     merge: Merge = False,
+    separate: Separate = False,
     column: Columns = None,
     resample: Resample = False,
     check_time: CheckTime = True,
@@ -67,22 +70,18 @@ def fit(
     require_picture(plot)
     require_picture(plot_innovations)
     require_free([output, plot, plot_innovations], [*design.sources, *logs])
-    options = column_mapping(column), resample, check_time, time_unit, decimal
-    data = _signals(design, logs, merge, options, sheet, None if force else output)
+    request = Request(design.plant, column_mapping(column), resample, check_time, time_unit, decimal, sheet=sheet)
+    data = _read_runs(design, _grouped(logs, merge, separate), request, None if force else output, merge=merge)
 
     def model(**values: float) -> Any:
         return design.model.build(values)
 
-    settings = design.settings or {}
-    prior = {key: settings[key] for key in ("x0", "P0") if key in settings}
-    with writing_output(output) as stream:
-        result = fit_model(model, design.model.guess, bounds=design.model.bounds, **data, **prior)
-        stream.write(rewritten(design_file, None if output == STANDARD else output, result.values).encode())
-    say("\n".join(str(result).splitlines()[: 1 + len(result.values)]))  # its remarks have been shown as warnings
-    if plot:
-        write_picture(result.plot, plot)
-    if plot_innovations:
-        write_picture(result.plot_innovations, plot_innovations)
+    with writing_output(output) as stream:  # it takes the place of an old file only once the plots are written too
+        result = fit_model(model, design.model.guess, bounds=design.model.bounds, **data, **_prior(design))
+        say(result.table())  # its remarks have been shown as warnings
+        fitted = rewritten(design_file, None if output == STANDARD else output, result.values)
+        write_pictures((result.plot, plot), (result.plot_innovations, plot_innovations))
+        stream.write(fitted.encode())
     if not result.converged:
         raise typer.Exit(1)
 
@@ -94,6 +93,7 @@ def tune(
         Path | None, typer.Option("--output", "-o", help="A file for the table.  [default: standard output]")
     ] = None,
     merge: Merge = False,
+    separate: Separate = False,
     column: Columns = None,
     resample: Resample = False,
     check_time: CheckTime = True,
@@ -110,30 +110,55 @@ def tune(
             "A density that is discretised has no table to tune. Give its entries a guess, and use lmiobs fit."
         )
     require_free([output], [*design.sources, *logs])
-    options = column_mapping(column), resample, check_time, time_unit, decimal
-    data = _signals(design, logs, merge, options, sheet, None if force else output)
+    request = Request(design.plant, column_mapping(column), resample, check_time, time_unit, decimal, sheet=sheet)
+    data = _read_runs(design, _grouped(logs, merge, separate), request, None if force else output, merge=merge)
     with writing_output(output) as stream:
-        noise = tune_noise(design.plant, start, **data)
+        try:
+            noise = tune_noise(design.plant, start, **data)
+        except NotEstimableError:  # some mode never shows in the outputs, so its start must be known
+            noise = tune_noise(design.plant, start, **data, **_prior(design))
         lines = ["[noise]", *(f"{name} = {_compact(getattr(noise, name)).tolist()}" for name in "QR")]
-        lines += [] if noise.S is None else [f"S = {noise.S.tolist()}"]
-        stream.write("\n".join([*lines, *["density = true"] * noise.density, ""]).encode())
+        if noise.S is not None:
+            lines.append(f"S = {noise.S.tolist()}")
+        if noise.density:
+            lines.append("density = true")
+        stream.write("\n".join([*lines, ""]).encode())
 
 
-def _signals(
-    design: Design, logs: list[Path], merge: bool, options: Any, sheet: str | None, guarded: Path | None
+def _prior(design: Design) -> dict[str, Any]:
+    settings = design.settings or {}
+    return {key: settings[key] for key in ("x0", "P0") if key in settings}
+
+
+def _grouped(logs: list[Path], merge: bool, separate: bool) -> list[list[Path]]:
+    """The files of each run."""
+    if merge and separate:
+        raise InputError("Give --merge for files of one run, or --separate for several runs, but not both.")
+    if len(logs) > 1 and not (merge or separate):
+        raise InputError("There are several logs. Add --merge if they are files of one run, or else --separate.")
+    if logs.count(STANDARD) > 1:
+        raise InputError("Standard input (-) can be read only once.")
+    return [[log] for log in logs] if separate else [logs]
+
+
+def _read_runs(
+    design: Design, runs: list[list[Path]], request: Request, guarded: Path | None, *, merge: bool
 ) -> dict[str, Any]:
-    """The log, as arguments of a fit. `guarded` is an output that must not be a log."""
-    if len(logs) > 1 and not merge:
-        raise InputError("A fit takes one run. If these files are of one run, add --merge.")
-    name, hold = " + ".join(map(str, logs)), (design.settings or {}).get("hold", "zero")
-    request = replace(
-        Request(design.plant, *options), report=lambda text: warn(f"{name}: {text}"), sheet=sheet, hold=hold
-    )
+    """The logs, as arguments of a fit. `guarded` is an output that must not be a log."""
+    request = replace(request, hold=(design.settings or {}).get("hold", "zero"))
     require_no_log([guarded], request, merge=merge)
+    return {"runs": [_read(files, request, merge=merge) for files in runs], "hold": request.hold}
+
+
+def _read(files: list[Path], request: Request, *, merge: bool) -> Log:
+    name = " + ".join(map(str, files))
     with naming(name), ExitStack() as stack:
-        streams = [stack.enter_context(reading_log(log)) for log in logs]
-        log = LogReader(streams if merge else streams[0], request).whole()
-    return {"y": log.y, "u": log.u, "p": log.p} | ({} if design.system.dt else {"t": log.time, "hold": hold})
+        streams = [stack.enter_context(reading_log(path)) for path in files]
+        named = replace(request, report=lambda text: warn(f"{name}: {text}"))
+        reader = LogReader(streams if merge else streams[0], named)
+        log = reader.whole()
+    say(f"{name}: {reader.describe_time()}")
+    return log
 
 
 def _compact(covariance: Array) -> Array:

@@ -1,5 +1,6 @@
 """The files that a command reads and writes."""
 
+import io
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -8,7 +9,7 @@ from typing import Any, BinaryIO
 
 from ..design.progress import showing_progress
 from ..errors import InputError
-from ..files.access import open_binary, writing
+from ..files.access import open_binary, write_files, writing
 from ..files.design_file import read_design
 from ..files.saving import load
 from ..model.checks import as_choice
@@ -57,14 +58,21 @@ def require_picture(path: Path | None, new_folder: Path | None = None) -> None:
         as_choice(path.suffix.lower(), "The suffix of a plot", (".png", ".svg", ".pdf", ".jpg", ".eps"))
         if path.parent != new_folder and not path.parent.is_dir():
             raise InputError(f"Cannot write {path}: there is no folder {path.parent}.")
+        if path.is_dir():
+            raise InputError(f"Cannot write {path}: it is a folder.")
 
 
-def write_picture(draw: Callable[[], Any], path: Path) -> None:
-    """Write the figure that `draw` makes, with no need of a screen."""
+def picture(draw: Callable[[], Any], path: Path) -> bytes:
+    """The content of the file `path` for the figure that `draw` makes, with no need of a screen."""
     import matplotlib.pyplot as plt
 
     plt.switch_backend("agg")
-    figure = draw()
-    with writing(path) as stream:
-        figure.savefig(stream, format=path.suffix[1:].lower(), dpi=120)
+    figure, content = draw(), io.BytesIO()
+    figure.savefig(content, format=path.suffix[1:].lower(), dpi=120)
     plt.close(figure)
+    return content.getvalue()
+
+
+def write_pictures(*pictures: tuple[Callable[[], Any], Path | None]) -> None:
+    """Write each figure that has a path: all of them, or none."""
+    write_files({path: picture(draw, path) for draw, path in pictures if path})

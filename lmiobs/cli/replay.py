@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +19,7 @@ from ..runtime.estimate import Estimate
 from ..runtime.estimator import Estimator
 from .messages import progress, say
 from .options import STANDARD
-from .paths import reading_log, write_picture, writing_output
+from .paths import reading_log, write_pictures, writing_output
 from .summary import Sketch, Tally
 
 
@@ -65,7 +66,8 @@ def replay(estimator: Estimator, job: Job, tell: Callable[[str], None] = say, *,
             if job.plot or job.plot_innovations:
                 sketch.add(estimate, times, truth)
             advance(stream.tell() if shown else 0)
-        _write_plots(sketch, estimator, job)
+        draw = partial(sketch.plot, getattr(estimator, "bounds", None))
+        write_pictures((draw, job.plot), (sketch.plot_innovations, job.plot_innovations))
     for line in [reader.describe_time(), *tally.lines()]:
         tell(f"{name}: {line}")
 
@@ -104,10 +106,3 @@ def _table(estimate: Estimate, job: Job, time: str | None, stamps: list[str]) ->
     if job.plot_innovations and not hasattr(estimate, "innovation"):
         raise InputError("--plot-innovations needs a Kalman filter or predictor.")
     return [name for names, _ in parts for name in names], [content for _, content in parts]
-
-
-def _write_plots(sketch: Sketch, estimator: Estimator, job: Job) -> None:
-    if job.plot:
-        write_picture(lambda: sketch.plot(getattr(estimator, "bounds", None)), job.plot)
-    if job.plot_innovations:
-        write_picture(sketch.plot_innovations, job.plot_innovations)

@@ -15,7 +15,7 @@ from ..model.labels import TIME
 from ..runtime.plots import plot_signals
 from .options import DesignFile, Plot
 from .overwriting import require_free
-from .paths import require_picture, write_picture, writing_output
+from .paths import require_picture, write_pictures, writing_output
 
 _BLOCK = 2**14  # rows
 
@@ -45,5 +45,4 @@ def simulate(
         for start in range(0, len(values), _BLOCK):
             rows = slice(start, start + _BLOCK)
             stream.write(format_rows([f"{time:.15g}" for time in times[rows].tolist()], values[rows]))
-        if plot:
-            write_picture(lambda: plot_signals(dict(zip(names, values.T, strict=True)), times), plot)
+        write_pictures((lambda: plot_signals(dict(zip(names, values.T, strict=True)), times), plot))

@@ -1,24 +1,28 @@
 """Fits the noise variances alone."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from ..arrays import Numbers
-from ..errors import InputError
-from ..model.family import Family
-from ..model.noise import Noise
-from ..model.system import System, as_system
+from ..errors import InputError, NotEstimableError
+from ..model.checks import as_instance
+from ..model.noise import Noise, as_prior
+from ..model.nonlinear.equations import Equations
+from ..model.plants import AnyPlant, as_any_plant, system_of
+from ..model.system import System
+from ..structure.analysis import require_estimable
 from .fitting import fit_model
-from .kalman import design_kalman
 
 
 def tune_noise(
-    system: System | Family,
+    system: AnyPlant,
     noise: Noise,
-    y: Numbers,
+    y: Numbers = None,
     u: Numbers = None,
     *,
+    runs: Sequence[Any] | None = None,
     x0: Numbers = None,
     P0: Numbers = np.inf,
     t: Any = None,
@@ -32,8 +36,9 @@ def tune_noise(
         noise: The start, which may be far off. Its zero variances and its correlations stay as they are.
         y: The outputs, with NaN for gaps.
         u: The known inputs.
+        runs: Several separate runs, in place of `y`, `u`, `t` and `p`, as for `fit_model`.
         x0: The mean of the first state.
-        P0: Its covariance. By default nothing is known of it.
+        P0: Its covariance. By default nothing is known of it. Where it is finite, the plant need not be detectable.
         t: The times, for a continuous plant.
         p: The parameters, for a family.
         hold: How a continuous plant's inputs move between times: "zero" or "linear".
@@ -43,7 +48,7 @@ def tune_noise(
 
     Raises:
         InputError: Every variance is zero, or the log is too short.
-        NotEstimableError: The plant has no estimator.
+        NotEstimableError: Neither the prior nor the data could determine the state.
 
     Examples:
         >>> import lmiobs
@@ -51,9 +56,11 @@ def tune_noise(
         >>> round(noise.R.item(), 2)
         4.0
     """
-    plant: Any = system if isinstance(system, Family) else as_system(system)
-    sized = design_kalman(plant, noise, x0=x0, P0=P0).system
-    joint, nw = noise.covariance(sized), sized.Bw.shape[1]
+    plant, noise = as_any_plant(system), as_instance(noise, "noise", Noise)
+    if isinstance(plant, System) and plant.dt:
+        _require_determined(plant, x0, P0)
+    joint = plant.covariance(noise) if isinstance(plant, Equations) else noise.covariance(system_of(plant))
+    nw = len(joint) - system_of(plant).Dv.shape[1]
     free = np.flatnonzero(variances := np.diag(joint))
     if not free.size:
         raise InputError("Every variance of noise is zero, and those stay zero. Start from positive ones, such as 1.")
@@ -67,6 +74,18 @@ def tune_noise(
             new[:nw, :nw], new[nw:, nw:], None if noise.S is None else new[:nw, nw:], density=noise.density
         )
 
-    return fit_model(
-        model, guess, y, u, t=t, p=p, bounds=dict.fromkeys(guess, (0, None)), x0=x0, P0=P0, hold=hold
-    ).noise
+    bounds = dict.fromkeys(guess, (0, None))
+    return fit_model(model, guess, y, u, runs=runs, t=t, p=p, bounds=bounds, x0=x0, P0=P0, hold=hold).noise
+
+
+def _require_determined(plant: System, x0: Numbers, P0: Numbers) -> None:
+    """A mode that the outputs do not show is no obstacle over a finite log, if its start is known."""
+    try:
+        require_estimable(plant)
+    except NotEstimableError as error:
+        if not error.fixed_modes.size:
+            raise
+        if np.isinf(as_prior(plant, x0, P0).P0).any():
+            raise NotEstimableError(
+                f"{error} For a finite log it is enough to give a finite P0.", error.fixed_modes
+            ) from None

@@ -1,6 +1,6 @@
 """Fits the constants of a plant and of its noise to a log, by maximum likelihood."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -19,9 +19,10 @@ __all__ = ["Fit", "fit_model"]
 def fit_model(
     model: Model,
     guess: Mapping[str, float],
-    y: Numbers,
+    y: Numbers = None,
     u: Numbers = None,
     *,
+    runs: Sequence[Any] | None = None,
     t: Any = None,
     p: Numbers = None,
     bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
@@ -31,13 +32,17 @@ def fit_model(
 ) -> Fit:
     """The constants under which a log is most likely, with their standard errors.
 
-    It warns if the search has not converged, if a constant ends at a bound, and if the log cannot tell some apart.
+    It warns if the search has not converged, if a constant ends at a bound, if the log cannot tell some apart, and if
+    the fitted model's filter flags any sample.
 
     Args:
-        model: A function of the constants, by name, that returns a `System` or a `Family`, and a `Noise`.
+        model: A function of the constants, by name, that returns a plant and a `Noise`. The plant is a `System`, a
+            `Family` or `Equations`.
         guess: `{name: number}`. A guess also gives its constant's scale, and may be ten times off.
         y: The outputs, with NaN for gaps, or a frame that holds every signal.
         u: The known inputs.
+        runs: In place of `y`, `u`, `t` and `p`: a list of separate runs, each a frame or a result of `read_log`. Each
+            starts afresh from `x0` and `P0`.
         t: The times, for a continuous plant.
         p: The parameters, for a family.
         bounds: `{name: (low, high)}`, with None where open.
@@ -62,9 +67,9 @@ def fit_model(
         (0.9, 1.0)
     """
     if not callable(model) or hasattr(model, "dt"):
-        raise InputError("model must be a function of the constants that returns (System or Family, Noise).")
-    guess, prior = as_guess(guess), {"x0": x0, "P0": 1.0 if P0 is None else P0}
-    problem = Problem(model, guess, {"y": y, "u": u, "t": t, "p": p}, prior, hold)
+        raise InputError("model must be a function of the constants that returns (plant, Noise).")
+    guess, design = as_guess(guess), {"x0": x0, "P0": 1.0 if P0 is None else P0, "hold": hold}
+    problem = Problem(model, guess, {"y": y, "u": u, "t": t, "p": p}, runs, design)
     with showing_progress("Fitting"), quietly():
         likelihood = Likelihood(problem, guess, bounds)
         verdict = judge(likelihood, _signs_as_guessed(likelihood, search(likelihood)))
@@ -76,7 +81,7 @@ def fit_model(
 
 def _signs_as_guessed(likelihood: Likelihood, z: Array) -> Array:
     """A deviation, which the model squares, keeps the sign of its guess."""
-    for i in np.flatnonzero(~likelihood.positive & (z * likelihood.start < 0)):
-        mirrored = np.where(np.arange(len(z)) == i, -z, z).clip(likelihood.low, likelihood.high)
+    for i in np.flatnonzero(~likelihood.positive & (z * likelihood.start < 0)).tolist():
+        mirrored = likelihood.moved(z, i, -z[i])
         z = mirrored if likelihood.cost(mirrored) <= likelihood.cost(z) + 1e-9 else z
     return z

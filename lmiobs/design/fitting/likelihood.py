@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,13 +12,12 @@ from ...errors import InputError, LmiobsError, suggest
 from ...model.checks import as_array, as_instance, as_number
 from ...model.family import Family
 from ...model.noise import Noise
-from ...model.signals import as_log, as_parameter_log, as_times
-from ...model.system import System, as_system
-from ..kalman import design_kalman
-from .replay import Replay
+from ...model.plants import as_any_plant, system_of
+from .runs import checked_runs
 
 Model = Callable[..., tuple[Any, Noise]]
 _RANGE = 150.0  # in natural logarithms: how far a constant may move
+_LATER = 3  # times the outputs that a delayed start takes up at the guess: a delay has room to grow so much
 _FAILURES = (LmiobsError, ArithmeticError, ValueError)  # of a model, at values that it is not meant for
 
 
@@ -38,10 +37,10 @@ class Terms(NamedTuple):
 
 
 class Problem:
-    """A model, a log and a prior. The first evaluation, at the guess, checks them all."""
+    """A model, its runs and a prior. The first evaluation, at the guess, checks them all."""
 
     def __init__(
-        self, model: Model, guess: dict[str, float], log: dict[str, Any], prior: dict[str, Any], hold: str
+        self, model: Model, guess: dict[str, float], single: dict[str, Any], several: Any, design: dict[str, Any]
     ) -> None:
         self._model, self.names = model, list(guess)
         with quietly():
@@ -50,29 +49,42 @@ class Problem:
             except Exception as error:
                 reason = error if isinstance(error, LmiobsError) else f"{type(error).__name__}: {error}"
                 raise InputError(f"The model fails at the guess: {reason}") from error
-        system = plant.system if isinstance(plant, Family) else plant
         self.has_curves = isinstance(plant, Family) and bool(plant.curves)
-        self.y, self.u = as_log(system, log["y"], log["u"])
-        p = as_parameter_log(getattr(plant, "parameters", ()), log["p"], log["y"], len(self.y))
-        self.given: dict[str, Any] = {"p": p} if p.shape[1] else {}
-        if system.dt == 0 or log["t"] is not None:
-            self.given["t"] = as_times(system, log["t"], log["y"], len(self.y))[0]
-        self._design: dict[str, Any] = prior | {"hold": hold}
-        steps = {"h": np.diff(t, prepend=t[:1])[:, None]} if (t := self.given.get("t")) is not None else {}
-        self.replay = Replay({"y": self.y, "u": self.u, "p": p} | steps, **self._design)
+        self.runs = checked_runs(plant, single, several, design)
+        self._skipped = [0] * len(self.runs)  # samples at the start of each run
 
-    def built(self, values: Mapping[str, float]) -> tuple[System | Family, Noise]:
+    def built(self, values: Mapping[str, float]) -> tuple[Any, Noise]:
         """The plant and the noise."""
         pair = self._model(**values)
         if not isinstance(pair, tuple | list) or len(pair) != 2:
-            raise InputError(f"model must return a pair (System or Family, Noise); got {pair!r:.60}.")
-        plant = pair[0] if isinstance(pair[0], Family) else as_system(pair[0])
-        return plant, as_instance(pair[1], "The second of the model's pair", Noise)
+            raise InputError(f"model must return a pair (plant, Noise); got {pair!r:.60}.")
+        return as_any_plant(pair[0]), as_instance(pair[1], "The second of the model's pair", Noise)
 
-    def filtered(self, plant: Any, noise: Noise, y: Array | None = None) -> Any:
-        """The Kalman filter's estimate over the log, or over other outputs `y`."""
-        kalman = design_kalman(plant, noise, varying=True, **self._design)
-        return kalman.run(self.y if y is None else y, self.u, **self.given)
+    def innovations(self, plant: Any, noise: Noise) -> tuple[Array, Array]:
+        """The whitened innovations of all runs, end to end, and each sample's term of the log-likelihood."""
+        parts = [run.replay.innovations(plant, noise) for run in self.runs]
+        kept = [(rows[first:], terms[first:]) for (rows, terms), first in zip(parts, self._skipped, strict=True)]
+        innovations, densities = map(np.concatenate, zip(*kept, strict=True))
+        return innovations, densities
+
+    def allow_for_delays(self, guess: dict[str, float]) -> None:
+        """Leave the start of each run out of the likelihood, if a constant sets how far back the state reaches.
+
+        Each earlier state of which nothing is known takes up an output. Models with different delays would then
+        explain different outputs, and could not be compared.
+        """
+        plant, noise = self.built(guess)
+        depths = {system_of(plant).state_delay}
+        for name, value in guess.items():
+            for factor in (0.5, 2):
+                with suppress(Exception):
+                    depths.add(system_of(self.built(guess | {name: factor * value})[0]).state_delay)
+        if len(depths) == 1:
+            return
+        for i, run in enumerate(self.runs):
+            is_taken_up = np.sum(np.isnan(run.replay.innovations(plant, noise)[0]) & ~np.isnan(run.y), axis=1) > 0
+            if is_taken_up[0]:
+                self._skipped[i] = min(_LATER * (int(is_taken_up.argmin()) + max(depths)), len(run.y) // 4)
 
     def takes(self, values: Mapping[str, float]) -> bool:
         """Whether the model can be built at all."""
@@ -100,10 +112,12 @@ class Likelihood:
         self.positive: Mask = (low >= 0) & (start > 0)
         self._unit = np.where(self.positive, start, np.where(start == 0, np.minimum(1, high - low), np.abs(start)) / 10)
         self.low, self.high, self.start = (self._point(side).clip(-_RANGE, _RANGE) for side in (low, high, start))
+        self.zero = self._point(0 * start).clip(self.low, self.high)  # or the bound that is nearest to it
         # A guess may be special, such as a coupling of zero, and then spend fewer outputs on an unknown start.
         nudge = 1e-3 * np.sqrt(np.arange(2, len(start) + 2)) * np.where(self.start + 0.1 < self.high, 1, -1)
         nudged = (self.start + nudge).clip(self.low, self.high)
         self.start = nudged if problem.takes(self.values(nudged)) else self.start
+        problem.allow_for_delays(self.values(self.start))
         self.anchor(self.start)
         if self.count <= len(start):
             raise InputError(
@@ -113,10 +127,10 @@ class Likelihood:
 
     def anchor(self, z: Array) -> bool:
         """Compare models on the outputs that the filter at `z` predicts. Returns whether that changes the cost."""
-        replay, model = self.problem.replay, self.problem.built(self.values(z))
-        has_changed = replay.anchor(*model)
-        self.count = int(np.isfinite(replay.innovations(*model)[0]).sum())
-        return has_changed
+        model = self.problem.built(self.values(z))
+        changes = [run.replay.anchor(*model) for run in self.problem.runs]
+        self.count = int(np.isfinite(self.problem.innovations(*model)[0]).sum())
+        return any(changes)
 
     def values(self, z: Array) -> dict[str, float]:
         """The constants at `z`, by name."""
@@ -131,7 +145,7 @@ class Likelihood:
     def terms(self, z: Array) -> Terms | None:
         """None where the model fails, or explains more or fewer outputs than at the anchor, and cannot be compared."""
         try:
-            innovations, densities = self.problem.replay.innovations(*self.problem.built(self.values(z)))
+            innovations, densities = self.problem.innovations(*self.problem.built(self.values(z)))
         except _FAILURES:
             return None
         read, cost = np.isfinite(innovations), -float(densities.sum())
@@ -143,6 +157,21 @@ class Likelihood:
     def cost(self, z: Array) -> float:
         """The negative log-likelihood; inf where there is none."""
         return np.inf if (terms := self.terms(z)) is None else terms.cost
+
+    def cost_with(self, z: Array, i: int, value: float) -> float:
+        """The cost where one coordinate has another value, within its bounds."""
+        return self.cost(self.moved(z, i, value))
+
+    def takes_zero(self, z: Array, i: int) -> bool:
+        """Whether the bounds and the model allow constant `i` to be zero."""
+        low, high = self._limits[:, i]
+        return bool(low <= 0 <= high and np.isfinite(self.cost_with(z, i, self.zero[i])))
+
+    def moved(self, z: Array, i: int, value: float) -> Array:
+        """`z`, with that value, within its bounds, for coordinate `i`."""
+        point = z.copy()
+        point[i] = np.clip(value, self.low[i], self.high[i])
+        return point
 
     def _point(self, values: Array) -> Array:
         with np.errstate(divide="ignore", invalid="ignore"):

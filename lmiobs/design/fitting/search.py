@@ -20,6 +20,7 @@ _SAME = 0.02  # two optima whose log-likelihoods are this close are one
 _SAME_WITH_CURVES = 2.0  # whose corners make the likelihood rough
 _LOOSE = 1e-2  # information in z: with less, the log leaves a constant open over several decades
 _ITERATIONS, _ROUNDS, _STARTS = 150, 8, 8
+_NEARBY = 0.1 * np.arange(-10, 11)  # in z: where a constant that acts in steps, such as round(d), may find a better one
 _SCAN = np.log(10) * np.array([-24, -12, -6, -3, -1, 1, 2, 3, 4, 6, 8, 10, 12, 14, 16, 20, 24])
 
 
@@ -49,8 +50,8 @@ def search(likelihood: Likelihood) -> Array:
     rng, best, costs = np.random.default_rng(0), None, []
     same = _SAME_WITH_CURVES if likelihood.problem.has_curves else _SAME
     for start in range(_STARTS):
-        shift = np.log(10) * rng.uniform(-1, 1, len(likelihood.start)) * bool(start)
-        z = (likelihood.start + shift).clip(likelihood.low, likelihood.high)
+        shift = np.log(10) * rng.uniform(-1, 1, len(likelihood.start))
+        z = (likelihood.start + shift).clip(likelihood.low, likelihood.high) if start else likelihood.start
         if (terms := _first_terms(likelihood, z)) is None:
             continue
         found = _climb(likelihood, *terms, best, f"start {start + 1}")
@@ -75,9 +76,10 @@ def sensitivities(likelihood: Likelihood, z: Array, terms: Terms, *, central: bo
     for i in range(len(z)):
         ends: list[tuple[float, Terms]] = []
         for step in (size, -size):
-            moved = z + step * (np.arange(len(z)) == i)
-            if (central or not ends) and likelihood.low[i] <= moved[i] <= likelihood.high[i]:
-                ends += [(step, other)] if (other := likelihood.terms(moved)) else []
+            is_inside = likelihood.low[i] <= z[i] + step <= likelihood.high[i]
+            if (central or not ends) and is_inside and (other := likelihood.terms(likelihood.moved(z, i, z[i] + step))):
+                ends.append((step, other))
+        # Where the model refuses a side, the point itself stands in for it.
         (a, first), (b, second) = [*ends, (0.0, terms), (0.0, terms)][:2]
         change = np.concatenate([first.innovations - second.innovations, first.spreads - second.spreads])
         columns.append(change / ((a - b) or 1.0))
@@ -99,9 +101,10 @@ def _climb(likelihood: Likelihood, z: Array, terms: Terms, known: _Optimum | Non
     for _ in range(_ROUNDS):
         z, terms, information = _score(likelihood, z, terms, known, title)
         best, least = z, terms.cost - _NO_GAIN
-        for i in np.flatnonzero(np.diag(information) < 1):
-            for value in np.unique((z[i] + _SCAN).clip(likelihood.low[i], likelihood.high[i])):
-                if (cost := likelihood.cost(point := np.where(np.arange(len(z)) == i, value, z))) < least:
+        for i in np.flatnonzero(np.diag(information) < 1).tolist():
+            scan = np.r_[_SCAN, _NEARBY] if information[i, i] == 0 else _SCAN
+            for value in np.unique((z[i] + scan).clip(likelihood.low[i], likelihood.high[i])):
+                if (cost := likelihood.cost(point := likelihood.moved(z, i, value))) < least:
                     best, least = point, cost - _NO_GAIN
         if best is z:
             break
@@ -131,9 +134,10 @@ def _score(likelihood: Likelihood, z: Array, terms: Terms, known: _Optimum | Non
                 continue
             trial = likelihood.terms(moved := (z + step).clip(likelihood.low, likelihood.high))
             gain = terms.cost - trial.cost if trial else -np.inf
-            damping = max(
-                _LEAST_DAMPING, damping * (0.2 if gain > 0.6 * promised else 1 if gain > 0.2 * promised else 6)
-            )
+            if gain > 0.6 * promised:  # the quadratic model holds, so trust it further
+                damping = max(_LEAST_DAMPING, 0.2 * damping)
+            elif gain <= 0.2 * promised:
+                damping *= 6
             if trial and gain > 0:
                 z, terms = moved, trial
                 break
