@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import subprocess
 import sys
 
@@ -139,7 +140,7 @@ def test_damage_is_named(tmp_path, suffix):
 @pytest.mark.parametrize(
     "change, message",
     [
-        ({"format_version": 3}, "newer format version 3"),
+        ({"format_version": 4}, "newer format version 4"),
         ({"format": "other"}, "not an estimator"),
         ({"kind": "oracle"}, "damaged"),
         ({"K": [[1.0]]}, "damaged.*K is not"),
@@ -215,3 +216,27 @@ for path in sys.argv[1:]:
 assert not {"cvxpy", "matplotlib"} & set(sys.modules)
 """
     subprocess.run([sys.executable, "-c", program, *tmp_path.iterdir()], check=True)
+
+
+def text_leaves(tree, path=()):
+    for key, value in tree.items():
+        if isinstance(value, dict):
+            yield from text_leaves(value, (*path, key))
+        elif isinstance(value, str) or (isinstance(value, list) and value and isinstance(value[0], str)):
+            yield tree, key, (*path, key)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("name", ["mhe_family", "observer_family", "robust"])
+def test_the_checksum_covers_text_too(tmp_path, name):
+    save(under_way(name), path := tmp_path / "e.json")
+    file = READERS[".json"](path)
+    for table, key, where in list(text_leaves(file)):
+        kept = table[key]
+        digit = re.sub(r"[1-8](?=\.\d)", lambda found: str(int(found[0]) + 1), str(kept), count=1)
+        table[key] = [f"{kept[0]}x", *kept[1:]] if isinstance(kept, list) else digit if digit != kept else f"{kept}x"
+        path.write_text(json.dumps(file))
+        with pytest.raises((InputError, LmiobsWarning)):
+            load(path)
+            pytest.fail(f"{where} was changed in silence")
+        table[key] = kept

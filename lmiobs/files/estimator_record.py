@@ -1,10 +1,6 @@
-"""What a saved estimator holds, whatever its container.
-
-Format version 2 adds to version 1: `family`, noise densities, continuous observers, and an MHE's own plants as tables.
-"""
+"""What a saved estimator holds, whatever its container."""
 
 import json
-import zlib
 from typing import Any
 
 import numpy as np
@@ -13,12 +9,12 @@ from ..errors import InputError, warn
 from ..runtime.estimator import Estimator
 from ..runtime.observer import Observer
 from .access import naming, parsing
-from .formats.npz import leaves
 from .kinds import KINDS, MODELS
+from .older_formats import checksum_in
 from .plant_record import plant_from_record, plant_record
-from .records import join, split
+from .records import checksum, join, split
 
-FORMAT, VERSION = "lmiobs estimator", 2
+FORMAT, VERSION = "lmiobs estimator", 3
 _MAX_DELAY_FREE = 1_000  # the order past which delays are not written out as states
 
 
@@ -37,9 +33,10 @@ def to_tree(estimator: Estimator) -> dict[str, Any]:
         record["design"] = {
             key: value.arguments() if key in MODELS and value else value for key, value in design.items()
         }
-    tree, layout = split(record | plant_record(estimator) | {"state": state})
+    record |= plant_record(estimator) | {"state": state}
+    tree, layout = split(record)
     header = {"format": FORMAT, "format_version": np.array(VERSION)}
-    return header | tree | {"checksum": _checksum(tree), "layout": json.dumps(layout)}
+    return header | tree | {"checksum": checksum(record), "layout": json.dumps(layout)}
 
 
 def from_tree(tree: Any) -> Estimator:
@@ -59,7 +56,7 @@ def from_tree(tree: Any) -> Estimator:
         record = join(tree, json.loads(join(tree.get("layout"), "text", "/layout")))
         with naming("The file is damaged"):
             estimator = _rebuilt(record)
-        if _checksum(split(record)[0]) != tree.get("checksum"):
+        if checksum_in(version, record) != tree.get("checksum"):
             warn("The saved estimator has been edited or damaged, so its parts may disagree. Design it again.")
     return estimator
 
@@ -67,14 +64,13 @@ def from_tree(tree: Any) -> Estimator:
 def for_other_programs(observer: Observer) -> dict[str, Any]:
     """What replays an observer without lmiobs."""
     entries: dict[str, Any] = {}
-    if observer.is_scheduled:
-        pass  # it has tables, and no one state-space model
-    elif (order := observer.delay_free_order()) <= max(_MAX_DELAY_FREE, observer.order):
-        entries = dict(zip("ABCD", observer.state_space(), strict=True)) | {"z0": observer.z0()}
-    else:
-        entries = {
-            "note": f"A, B, C, D and z0 would have order {order}; only the form with lags is here, in recursion."
-        }
+    if not observer.is_scheduled:  # tables are no one state-space model
+        if (order := observer.delay_free_order()) <= max(_MAX_DELAY_FREE, observer.order):
+            entries = dict(zip("ABCD", observer.state_space(), strict=True)) | {"z0": observer.z0()}
+        else:
+            entries["note"] = (
+                f"A, B, C, D and z0 would have order {order}; only the form with lags is here, in recursion."
+            )
     return entries | {f"{name}_op": observer.system.operating_point[name] for name in "uyx"} | {"K": observer.gain}
 
 
@@ -98,12 +94,3 @@ def _rebuilt(record: dict[str, Any]) -> Estimator:
     state = {key: json.loads(value) if isinstance(value, str) else value for key, value in record["state"].items()}
     estimator.set_state(state | {"kind": kind})
     return estimator
-
-
-def _checksum(tree: dict[str, Any]) -> str:
-    """Of the numbers, in a form that does not depend on the container or the machine."""
-    checksum = 0
-    for _, leaf in leaves(tree):
-        if isinstance(leaf, np.ndarray):
-            checksum = zlib.crc32(np.nan_to_num(leaf + 0.0).astype("<f8").tobytes(), checksum)
-    return f"{checksum:08x}"

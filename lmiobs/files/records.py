@@ -5,6 +5,8 @@ no vectors, and JSON no empty matrices. So a record is stored as a tree of array
 it. In the tree, lags become the keys `lag_0`, `lag_2`, ..., items become `item_0`, ..., and None is left out.
 """
 
+import json
+import zlib
 from typing import Any
 
 import numpy as np
@@ -41,6 +43,22 @@ def join(tree: Any, layout: Any, path: str = "") -> Any:
         return None if layout is None else _leaf(tree, layout)
     except (TypeError, ValueError, KeyError):
         raise ValueError(f"the entry {path[1:]} is {'absent' if tree is None else f'not {layout}'}") from None
+
+
+def checksum(record: Any) -> str:
+    """Of all that a record holds: names, shapes, text and numbers. It depends on neither container nor machine."""
+    tree, layout = split(record)
+
+    def extended(total: int, part: Any) -> int:
+        if isinstance(part, dict):
+            for item in part.values():
+                total = extended(total, item)
+            return total
+        if isinstance(part, np.ndarray):  # adding zero makes -0 into 0, and NaN has many patterns of bits
+            return zlib.crc32(np.where(np.isnan(part + 0.0), np.nan, part + 0.0).astype("<f8").tobytes(), total)
+        return zlib.crc32(json.dumps(part).encode(), total)
+
+    return f"{extended(zlib.crc32(json.dumps(layout).encode()), tree):08x}"
 
 
 def _entries(value: Any) -> dict[str, Any]:
