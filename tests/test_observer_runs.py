@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from scipy.signal import dlsim
 
-from lmiobs import InputError, Observer, Status, System, design_from_file, design_observer
+from lmiobs import InputError, Noise, Observer, Status, System, design_from_file, design_observer
 
 from .plants import CASES, FAMILIES, ROOT, case, data_file, in_other_units, random_plant
 
@@ -165,3 +165,20 @@ def test_the_riccati_route_and_the_runtime_need_no_cvxpy():
         "assert o.certificate.verify() and 'cvxpy' not in sys.modules"
     )
     subprocess.run([sys.executable, "-c", code], check=True)
+
+
+@pytest.mark.parametrize("gaps", [0, 1])
+def test_the_residual_and_the_correction_are_the_textbooks(gaps):
+    plant = System([[0.9, 0.2], [0, 0.8]], [[0], [1]], [[1e3, 0], [1, 1]], [[0], [2]])
+    observer, rng = design_observer(plant, noise=Noise(0.1, 1), gaps=gaps), np.random.default_rng(0)
+    y, u, z = rng.normal(size=(8, 2)), rng.normal(size=(8, 1)), np.zeros(2)
+    y[-1, 0] = np.nan
+    estimate, K, M = observer.run(y, u), observer.gain_at(), observer.correction.reshape(-1, 2, 2)[0]
+    for k in range(8):
+        residual = y[k] - plant.C @ z - plant.D @ u[k]
+        np.testing.assert_allclose(
+            [estimate.residual[k], observer.step(y[k], u[k]).residual], [residual] * 2, atol=1e-9
+        )
+        if k < 7:
+            np.testing.assert_allclose(estimate.x[k], z + M @ residual, atol=1e-12)
+        z = plant.A @ z + plant.B @ u[k] + K @ residual

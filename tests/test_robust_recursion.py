@@ -241,3 +241,11 @@ def test_perturbed():
     for bad in (1.1, np.eye(2), np.nan):
         with pytest.raises(InputError, match="delta"):
             system.perturbed(U, bad)
+
+
+@pytest.mark.parametrize("method", ["exact", "minimax", "guaranteed"])
+def test_the_residual_is_y_less_its_prediction(method):
+    plant, (y, u) = System(0.7, 1.0, 2.0, 0.5), np.random.default_rng(0).normal(size=(2, 6, 1))
+    predictor = design_robust_predictor(plant, Noise(1, 1), Uncertainty(Mx=0.2, NA=1, My=0.1, NC=1), method=method)
+    estimate = predictor.run(y, u)
+    np.testing.assert_allclose(estimate.residual, y - 2 * estimate.x - 0.5 * u, atol=1e-9)

@@ -84,6 +84,10 @@ LMI_API int lmi_observer_take(lmi_observer *observer, const lmi_data *data, int 
     for (int i = 0; i < design->unknowns; i++)
         status |= read_out(row_out(data->f, k, design->unknowns) + i, next + design->order + n + i,
                            design->offsets + n + i, 1, clock->seen >= design->f_lag && design->known[n + i]);
+    for (int i = 0, at = n + design->unknowns; data->residual && i < design->outputs; i++, at++) {
+        const int is_known = design->known[at] && !is_nan(row_in(data->y, k, design->outputs)[i]);
+        row_out(data->residual, k, design->outputs)[i] = is_known ? next[design->order + at] : not_a_number();
+    }
 
     clock->now = wrapped(clock->now + design->width, design->depth * design->width);
     for (int i = 0; i < design->order; i++) observer->ring[clock->now + i] = is_finite(next[i]) ? next[i] : 0;

@@ -22,14 +22,14 @@ typedef struct {
     int gaps; /* the missed samples in a row that the certificate covers; -1 if it says nothing of them */
     const real *u_op, *y_op;
     const real *offsets; /* added to (x, f) */
-    const int *known;    /* which entries of (x, f) the data determine */
+    const int *known;    /* which entries of (x, f, residual) the data determine */
     const real *start;   /* every row before the first sample */
     lmi_grid grid;
     lmi_curves curves;
     lmi_formula arguments;  /* of the curves */
     lmi_formula prediction; /* stands in for a missing y */
     lmi_formula innovation;
-    lmi_formula update; /* the next z, x and f; all members' for each count of samples missed just before */
+    lmi_formula update; /* the next z, x, f and the residual; all members' for each count of samples just missed */
 } lmi_observer_design;
 
 typedef struct {

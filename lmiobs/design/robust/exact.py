@@ -7,6 +7,7 @@ import numpy as np
 
 from ...arrays import Array
 from ...errors import InputError, SolverError
+from ...model.system import System
 from ...runtime.estimate import Estimate, Status
 from ...runtime.estimator import Samples
 from ...runtime.robust.predictor import RobustPredictor
@@ -40,14 +41,23 @@ class ExactPredictor(RobustPredictor):
     def _advance(self, state: _State, samples: Samples) -> Estimate:
         count, n = len(samples.y), len(self.system.states)
         x, cov, status = np.empty((count, n)), np.empty((count, n, n)), np.zeros(count, np.int64)
+        residual = np.empty(samples.y.shape)
         for k in range(count):
             system, noise = (models[k] if models else None for models in (samples.systems, samples.noises))
             equations = self._equations
             if system is not None or noise is not None:
                 equations = Equations(*self._model(system, noise), self._factors, self._scales)
             sample = Samples(samples.y[[k]], samples.u[[k]], samples.p[[k]], None, [system], [noise])
+            residual[k] = self._residual(state, self._model(system, noise)[0], samples.y[k], samples.u[k])
             x[k], cov[k], status[k] = self._fit(state, equations, sample)
-        return Estimate(self.system, x, np.empty((count, 0)), cov, status)
+        return Estimate(self.system, x, np.empty((count, 0)), cov, status, residual)
+
+    def _residual(self, state: _State, system: System, y: Array, u: Array) -> Array:
+        """`y` less its prediction; NaN for an output that reads what has not been predicted."""
+        point, known, C = self.system.operating_point, super()._pack(state.recursion), system.lagged.C[0]
+        inputs, free = np.vstack([u - point["u"], state.inputs]), known["factor"][known["is_free"] > 0].T
+        predicted = point["y"] + C @ state.prediction + sum(D @ inputs[lag] for lag, D in system.lagged.D.items())
+        return np.where((np.abs(C @ free) > 1e-9 * np.abs(C) @ np.abs(free)).any(axis=1), np.nan, y - predicted)
 
     def _fit(self, state: _State, equations: Equations, sample: Samples) -> tuple[Array, Array, int]:
         """Take one sample. `state` changes only once the fit has passed its check."""

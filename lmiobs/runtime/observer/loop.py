@@ -4,53 +4,60 @@ from typing import Any
 
 import numpy as np
 
-from ...arrays import Array, Mask, Numbers
+from ...arrays import Array, Numbers
 from ...core.binding import PADDING, Fields, Program
 from ...errors import InputError
 from ...limits import require_memory
 from ...model.family import Family
-from ...model.system import Lagged, System
+from ...model.plants import AnyPlant, system_of
+from ...model.system import Lagged
+from ...structure.explicit import ExplicitForm
 from ..compiled import CompiledEstimator, Online, as_counter, schedule_fields
 from ..estimate import Estimate
 from ..estimator import Samples
-from .realisation import Realisation
+from .realisation import Realisation, residual_of
 
 
 class ObserverLoop(CompiledEstimator):
-    """The running part of an observer. `known` marks the entries of `x` and of `f` that the data determine."""
+    """The running part of an observer."""
 
     kind = "observer"
 
-    def __init__(self, plant: System | Family, realisation: Realisation, lag: int, f_lag: int, known: Mask) -> None:
-        family, system = (plant, plant.system) if isinstance(plant, Family) else (None, plant)
+    def __init__(self, plant: AnyPlant, form: ExplicitForm, realisation: Realisation) -> None:
+        family, system = plant if isinstance(plant, Family) else None, system_of(plant)
         n, nf, p, inputs = (len(names) for names in (system.states, system.unknowns, system.outputs, system.inputs))
         members, width = len(family.members) if family else 1, len(realisation.start)
         order, curves = realisation.update[0].shape[-2] - n - nf, len(family.curves) if family else 0
         extras = width - order - inputs - p
+        residual, has_residual = residual_of(realisation, order, inputs, form.scales.outputs)
         shapes = {
             "arguments": (members, curves),
             "prediction": (members, p),
             "innovation": (members, max(extras - 1 - curves, 0)),
-            "update": (members * (1 + (realisation.gaps or 0)), order + n + nf),
+            "update": (members * (1 + (realisation.gaps or 0)), order + n + nf + p),
         }
         tables = {name: getattr(realisation, name) or {0: np.zeros((*shape, width))} for name, shape in shapes.items()}
+        tables["update"] = _with_rows(realisation.update, residual)
         lags = [lag for table in tables.values() for lag in table]
-        if min(*lags, order, extras - curves - bool(curves), realisation.gaps or 0) < 0 or len(known) != n + nf:
+        if min(*lags, order, extras - curves - bool(curves), realisation.gaps or 0) < 0 or len(form.known) != nf:
             raise ValueError("its tables do not fit the plant")
         require_memory((1 + max(lags)) * width, "The observer's history", "Sample more slowly.")
         point = system.operating_point
         fields = {
             "padding": PADDING,
             **{"order": order, "inputs": inputs, "outputs": p, "states": n, "unknowns": nf},
-            **{"width": width, "depth": 1 + max(lags), "lag": as_counter(lag), "f_lag": as_counter(f_lag)},
+            **{"width": width, "depth": 1 + max(lags), "lag": as_counter(form.lag), "f_lag": as_counter(form.f_lag)},
             **{"members": members, "gaps": -1 if realisation.gaps is None else realisation.gaps},
             **{"u_op": point["u"], "y_op": point["y"], "offsets": np.r_[point["x"], np.zeros(nf)]},
-            **{"known": known, "start": realisation.start},
+            **{"known": np.r_[form.estimated, form.known, has_residual], "start": realisation.start},
             **schedule_fields(family),
             **{name: _packed(tables[name], *shape, width) for name, shape in shapes.items()},
         }
-        signals = {"y": p, "u": inputs, "p": fields["grid"]["parameters"]}
-        super().__init__(plant, lag, f_lag, Program("observer", fields, signals, {"x": (n,), "f": (nf,)}))
+        signals, results = (
+            {"y": p, "u": inputs, "p": fields["grid"]["parameters"]},
+            {"x": (n,), "f": (nf,), "residual": (p,)},
+        )
+        super().__init__(plant, form.lag, form.f_lag, Program("observer", fields, signals, results))
 
     def step(self, y: Numbers, u: Numbers = None, *, p: Numbers = None, **others: Any) -> Estimate:
         """Take one sample. A step that raises changes nothing.
@@ -65,7 +72,8 @@ class ObserverLoop(CompiledEstimator):
             self._refuse(others)
         state = self._state
         status = self._step(state, y, u, p)
-        return Estimate(self.system, state.results["x"].copy(), state.results["f"].copy(), None, status)
+        results = state.results
+        return Estimate(self.system, results["x"].copy(), results["f"].copy(), None, status, results["residual"].copy())
 
     def run(self, y: Numbers, u: Numbers = None, *, p: Numbers = None, **others: Any) -> Estimate:
         """Estimate a whole log from the initial state, leaving the online state alone.
@@ -97,7 +105,7 @@ class ObserverLoop(CompiledEstimator):
 
     def _advance(self, state: Online, samples: Samples) -> Estimate:
         rows = self._take(state, samples)
-        return Estimate(self.system, rows["x"], rows["f"], None, rows["status"])
+        return Estimate(self.system, rows["x"], rows["f"], None, rows["status"], rows["residual"])
 
     def _ring(self, state: Online) -> Array:
         return state.view(state.c.ring, self._program.fields["depth"] * self._program.fields["width"])
@@ -114,6 +122,15 @@ class ObserverLoop(CompiledEstimator):
         state.c.clock.seen, state.c.clock.missed = as_counter(state.time), as_counter(float(arrays.get("missed", 0)))
         self._unpack_cell(state, state.c.cell, arrays)
         return state
+
+
+def _with_rows(table: Lagged, rows: Lagged) -> Lagged:
+    """A table with more `rows` below, which are the same for every count of missed samples."""
+    joined = {}
+    for lag in sorted(table | rows):
+        upper, lower = table.get(lag, 0 * table[0]), rows.get(lag, 0 * rows[0])
+        joined[lag] = np.concatenate([upper, np.broadcast_to(lower, upper.shape[:-2] + lower.shape[-2:])], axis=-2)
+    return joined
 
 
 def _packed(table: Lagged, copies: int, results: int, width: int) -> Fields:

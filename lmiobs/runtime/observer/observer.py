@@ -86,7 +86,7 @@ class Observer(ObserverLoop):
                     "The observer of one plant cannot serve a family of several. Design it for the family."
                 )
             self.realisation = self.realisation._replace(gaps=0)
-        super().__init__(system, self.realisation, form.lag, form.f_lag, np.r_[form.estimated, form.known])
+        super().__init__(system, form, self.realisation)
 
     @property
     def is_scheduled(self) -> bool:

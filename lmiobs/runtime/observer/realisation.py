@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...arrays import Array
+from ...arrays import Array, Mask
 from ...linalg.lagged import added, applied, delayed
 from ...linalg.rank import svd
 from ...model.equations import joined
@@ -76,6 +76,22 @@ def _scheduled(form: ExplicitForm, plant: OpenLoop, K: Array, M: Array, x0: Arra
     return Realisation(
         update, {0: 0 * last_y, 1: last_y}, start, table(form.arguments), table(form.innovation), counts - 1
     )
+
+
+def residual_of(realisation: Realisation, order: int, inputs: int, units: Array) -> tuple[Lagged, Mask]:
+    """The table of `y` less its prediction, and the outputs that have one. `units` are the outputs' scales.
+
+    A family's prediction of a missing output is only its last value. So its residual is the least change of `y` that
+    would leave no innovation.
+    """
+    width, outputs = len(realisation.start), len(units)
+    y = np.eye(outputs, width, order + inputs)
+    if realisation.innovation is None:
+        return added({0: y}, applied(-np.eye(outputs), realisation.prediction)), np.ones(outputs, dtype=bool)
+    on_y = realisation.innovation[0].mean(axis=0) @ y.T * units
+    sizes = np.linalg.norm(on_y, axis=1).clip(1e-300)
+    change = np.linalg.pinv(on_y / sizes[:, None], rcond=_WEAK)
+    return applied(units[:, None] * change / sizes, realisation.innovation), np.linalg.norm(change, axis=1) > _WEAK
 
 
 def _on_rows(formula: Formula) -> Lagged:

@@ -128,7 +128,8 @@ class RobustPredictor(Estimator[Any]):
         y = augmented_outputs(samples.y, self._factors)
         rows = self._nominal._advance(state, Samples(y, samples.u, samples.p, None, systems, is_step=True))
         warn_if_implausible(self.system, rows.innovation[:, : samples.y.shape[1]], time, self._prior.assumed, False)
-        return Estimate(self.system, rows.x, rows.f, rows.cov, rows.status)
+        residual = None if rows.residual is None else rows.residual[:, : samples.y.shape[1]]
+        return Estimate(self.system, rows.x, rows.f, rows.cov, rows.status, residual)
 
     def _augmented(self, system: System | None, noise: Noise | None) -> System | None:
         return None if system is noise is None else augmented(*self._model(system, noise), self._factors, self.alpha)
@@ -157,5 +158,5 @@ class RobustPredictor(Estimator[Any]):
 
 
 def _refuse(arguments: dict[str, Any]) -> None:
-    for name in (name for name, value in arguments.items() if value is not None):
-        raise InputError(f"A robust predictor takes no {name}. Give each sample its own system or noise instead.")
+    if given := [name for name, value in arguments.items() if value is not None]:
+        raise InputError(f"A robust predictor takes no {given[0]}. Give each sample its own system or noise instead.")
