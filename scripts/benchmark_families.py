@@ -2,16 +2,20 @@
 
 import timing  # isort: skip
 
+import resource
+import time
+import warnings
 from itertools import product
 from pathlib import Path
 
 import cvxpy as cp
 import numpy as np
 
-from lmiobs import Family, Parameter, System, design_observer
+from lmiobs import Family, Noise, Parameter, System, design_observer
 from lmiobs.files.design_file import read_design
 
 CAR = Path(__file__).parent.parent / "designs" / "car.toml"
+CHAIN_NOISE = Noise(1e-3, 1e-2)
 
 
 def neighbours(family):
@@ -49,11 +53,31 @@ def typed(family, decay, solver, noise=None):
     return [np.linalg.solve(P.value, each.value) for each in W]
 
 
-def chain(stiffness, damping):
-    """Six masses between walls, with every second position measured, sampled at 0.1 s."""
-    springs = np.eye(6, k=1) + np.eye(6, k=-1) - 2 * np.eye(6)
-    A = np.block([[np.zeros((6, 6)), np.eye(6)], [stiffness * springs, damping * springs]])
-    return System(A, C=np.eye(12)[0:6:2], dt=0).discretize(0.1)
+def chains(masses, points):
+    """Masses between walls, with every second position measured, sampled at 0.1 s. Two parameters vary."""
+    springs = np.eye(masses, k=1) + np.eye(masses, k=-1) - 2 * np.eye(masses)
+
+    def chain(stiffness, damping):
+        A = np.block([[0 * springs, np.eye(masses)], [stiffness * springs, damping * springs]])
+        return System(A, C=np.eye(2 * masses)[0:masses:2], dt=0).discretize(0.1)
+
+    stiffness, damping = Parameter(np.linspace(0.8, 1.2, points)), Parameter(np.linspace(0.05, 0.15, points))
+    with warnings.catch_warnings(action="ignore"):  # that two points are a coarse grid
+        return Family(chain, parameters={"stiffness": stiffness, "damping": damping})
+
+
+def typed_h2(family, solver):
+    """The least H2 bound with one `P`, for `CHAIN_NOISE`. `C` is constant, so the members alone need inequalities."""
+    n, p, C = len(family.states), len(family.outputs), family.members[0].C
+    P, worst, constraints = cp.Variable((n, n), symmetric=True), cp.Variable(), []
+    zero, ratio = np.zeros((n, n)), CHAIN_NOISE.Q / CHAIN_NOISE.R
+    for member in family.members:
+        W, M, Z = cp.Variable((n, p)), cp.Variable((n, p)), cp.Variable((p, p), symmetric=True)
+        PF, H = P @ member.A - W @ C, np.eye(n) - M @ C
+        constraints.append(cp.bmat([[P, zero, PF], [zero, np.eye(n), H], [PF.T, H.T, P]]) >> 0)
+        constraints.append(cp.bmat([[P, zero, W], [zero, np.eye(n), M], [W.T, M.T, Z]]) >> 0)
+        constraints.append(ratio * cp.trace(P) + cp.trace(Z) <= worst)
+    return float(np.sqrt(CHAIN_NOISE.R * cp.Problem(cp.Minimize(worst), constraints).solve(solver=solver)))
 
 
 def compare(name, family, decay, solvers, target, noise=None, repeats=3):
@@ -74,9 +98,47 @@ def car():
 
 
 def grid():
-    parameters = {"stiffness": Parameter(np.linspace(0.8, 1.2, 5)), "damping": Parameter(np.linspace(0.05, 0.15, 5))}
-    compare("chain-12, 5 by 5 points", Family(chain, parameters=parameters), 0.97, ["CLARABEL", "SCS"], "10×", None, 1)
+    compare("chain-12, 5 by 5 points", chains(6, 5), 0.97, ["CLARABEL", "SCS"], "10×", None, 1)
+
+
+def ours_h2(family, repeats):
+    seconds, observer = timing.seconds(lambda: design_observer(family, noise=CHAIN_NOISE), repeats)
+    assert observer.certificate.verify()
+    return seconds, observer.certificate.bound
+
+
+def compare_h2(masses, points, target):
+    """The peers run once each, since they take so long. SDPA is there if sdpa-python is installed."""
+    family, rows = chains(masses, points), []
+    ours, bound = ours_h2(family, 3)
+    for solver in sorted({"CLARABEL", "SCS", "SDPA"} & set(cp.installed_solvers())):
+        typed_h2(chains(1, 2), solver)  # a warm-up
+        start = time.perf_counter()
+        least = typed_h2(family, solver)
+        theirs = time.perf_counter() - start
+        rows.append(
+            (f"{ours:.2f} s", f"{bound:.5f}", solver, f"{theirs:.1f} s", f"{least:.5f}", f"{theirs / ours:.1f}×")
+        )
+    print(
+        f"chain-{2 * masses}, {points} by {points} points, H2. The target is {target} the quicker of Clarabel and SCS."
+    )
+    timing.print_table(("lmiobs", "Its bound", "Peer", "Its time", "Its optimum", "Ratio"), rows)
+
+
+def h2_12():
+    compare_h2(6, 5, "5×")
+
+
+def h2_20():
+    compare_h2(10, 3, "20×")
+
+
+def h2_40():
+    (small, _), (large, bound) = ours_h2(chains(10, 3), 3), ours_h2(chains(20, 2), 1)
+    megabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+    row = f"{large:.1f} s", f"{bound:.5f}", f"{large / small:.1f}×", f"{megabytes:.0f} MB", "20× and 1 GB, run alone"
+    timing.print_table(("chain-40, 2 by 2 points", "Its bound", "Beside chain-20", "Memory", "Target"), [row])
 
 
 if __name__ == "__main__":
-    timing.run_parts(__doc__, car, grid)
+    timing.run_parts(__doc__, car, grid, h2_12, h2_20, h2_40)

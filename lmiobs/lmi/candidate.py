@@ -117,7 +117,8 @@ class Gain(NamedTuple):
     # For the decay, each disc and the norm, or one for them all. One plant without delays needs none: they are found.
     proofs: tuple[Lyapunov, ...] = ()
     graph: Graph | None = None  # on which the proofs were sought
-    used: Array | None = None  # if a user shaped M: rows that give the only innovations with which f may correct
+    used: Array | None = None  # rows that give the only innovations with which x and f may correct
+    keeps_M: bool = False  # whether a user has shaped M, so that no better one may take its place
 
     @staticmethod
     def proved_by(K: Array, M: Array | None, proofs: tuple[Lyapunov, ...], graph: Graph) -> "Gain":

@@ -49,8 +49,8 @@ def part_of(form: ExplicitForm, weights: Array | None, kept: Array | None) -> Ex
         motions[-1] = motions[-1] @ svd(motions[-1], full=False)[2].T
 
     def sees(terms: dict[int, Array], units: Array, motion: Array) -> Mask:
-        sizes = [np.abs(matrix @ motion).reshape(-1, len(units), motion.shape[1]) for matrix in terms.values()]
-        return np.max(sizes, axis=(0, 1, 3)) > _ZERO * units if len(units) else np.zeros(0, dtype=bool)
+        effects = np.array([np.abs(matrix @ motion).max(axis=-1) for matrix in terms.values()])
+        return effects.max(axis=tuple(range(effects.ndim - 1))) > _ZERO * units
 
     hidden = sees(form.x.s, form.scales.states, dropped) | ~form.estimated
     known = form.known & ~sees(form.f.s, form.scales.unknowns, np.hstack(motions))

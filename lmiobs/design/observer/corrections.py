@@ -40,7 +40,7 @@ def _corrected_form(task: Task, gain: Gain, K: Array) -> ExplicitForm:
             else less(formula, _least_variance(task, K, used, formula, innovations[: lag + 1]))
         )
 
-    keeps_its_own = task.has_delays or not task.cost.prefers_least_variance or gain.used is not None
+    keeps_its_own = task.has_delays or not task.cost.prefers_least_variance or gain.keeps_M
     if gain.M is not None and keeps_its_own:
         gathered = np.split(gain.K[form.order :], form.lag) if form.lag else []
         x = less(form.x, [*(form.scales.states[:, None] * M for M in gathered), task.on_states(gain.M)])

@@ -10,38 +10,61 @@ from ...linalg.factors import cholesky, inverse, lower_factor, middle_frequency
 from ...linalg.modes import hidden_modes
 from ...linalg.rank import Ranks, svd
 from ...lmi.candidate import Gain
+from ...lmi.claims.decay import least_decay
 from ...lmi.graph import Graph
+from ...lmi.grid_edges import Mixture
 from ...lmi.model import ErrorModel
 from ...lmi.regions import Disc
 from ...lmi.unknowns import Frame
+from ...lmi.verifier import ClosedLoop
+from ...runtime.observer.poles import spectral_radius
+from ...runtime.observer.sweeps import frozen_errors
 from .corrections import with_corrections
 from .task import FLOORS, Task
 
 # The price of each state's squared error in deviations, beside the norm's own. It keeps P definite where the norm does
-# not see a state, and adds about that share to the norm.
-_EVERY_STATE = 1e-4
+# not see a state, and adds about that share to the norm. A family's deviations are known less well.
+_EVERY_STATE, EVERY_STATE_OF_A_FAMILY = 1e-4, 1e-6
 _MARGIN = 1e-3  # of the distance from instability; a solver's errors are far below it, and a bound pays about as much
+_NORM_MARGIN = 2e-5  # less will do for a norm, since the best multiple of its proof is found afterwards
 _MARGIN_WITH_DELAYS = 1e-5  # one plant's proof then has a constant margin too
+_SAMPLED = 5  # members whose frozen poles are looked at
+_UNKNOWN_ROOM = 0.01  # where no gain has been found that proves any
 _REPEATED = 1e-9  # a whitened innovation below this repeats the others
 
 
-def frame_of_proof(task: Task, near: Gain, room: float | None = None, corrects: bool = True) -> Frame:
-    """The frame in which the `P` of the gain `near` the answer is the identity.
+def frame_for_margin(task: Task, near: Gain) -> Frame:
+    """The frame without noise or `x` in which the `P` of the gain `near` the answer is the identity."""
+    return _frame_of_proof(task, near, task.poles.in_coordinates(near.L), 1.0, 1.0)
 
-    `room` is how far that gain's decay is from 1. Without it, the frame has no noise and no `x`.
+
+def frame_for_cost(task: Task, near: Gain, corrects: bool = True) -> Frame:
+    """For a family: the frame in which that `P` is the identity, and the cost is near 1.
+
+    An error that decays by `room` a sample gathers over `1 / room` samples. A proof shows only as much room as it was
+    asked for, so the frozen poles give the estimate of that.
     """
-    graph, L, unit, size = near.graph or task.graph, near.L, 1.0, 1.0
-    model = (task.poles if room is None else task.noisy(FLOORS[1])).in_coordinates(L)
+    model, closed = task.noisy(FLOORS[1]).in_coordinates(near.L), ClosedLoop(task.graph, near.K)
+    members = Mixture.of_one(np.unique(np.linspace(0, len(model.A) - 1, _SAMPLED).astype(np.int64)))
+    proved = 1 - least_decay(closed, near.proofs[-1])
+    frozen = 1 - max(spectral_radius(F) for member in frozen_errors(closed, members) for F in member)
+    room = max(frozen / 2, proved) if proved > 0 else _UNKNOWN_ROOM
+    middle = replace(task.graph, model=model).frozen(middle=True)[0]
+    size = _largest(middle.B - inverse(near.L) @ near.K @ middle.D) / task.cost.noise_size(room)
+    H = middle.T - near.M @ middle.C if corrects and near.M is not None else middle.T
+    unit = _largest(H) / np.sqrt(room * max(H.shape[1], 1))  # a typical row's, since each has its own direction of P
+    most = proved / 2 if proved > 0 else np.inf  # the earlier gain must still fit
+    prices = [room * share * np.eye(model.order) for share in _price_shares(task)]
+    frame = _frame_of_proof(task, near, model, unit, size)
+    return frame._replace(prices=prices, margins=[min(_MARGIN * room, most)], margin=min(_NORM_MARGIN * room, most))
+
+
+def _frame_of_proof(task: Task, near: Gain, model: ErrorModel, unit: float, size: float) -> Frame:
+    graph, channels = near.graph or task.graph, np.sqrt(near.proofs[-1].multipliers)
     middle = replace(graph, model=model).frozen(middle=True)[0]
-    if room is not None:
-        size = _largest(middle.B - inverse(L) @ near.K @ middle.D) / task.cost.noise_size(room)
-        unit = _largest(middle.T - near.M @ middle.C if corrects and near.M is not None else middle.T) / np.sqrt(room)
     whiten = _whitening(np.concatenate([middle.C, middle.D / size], axis=-1))
-    channels = np.sqrt(near.proofs[-1].multipliers)
-    model = _scaled(task, model, whiten, unit, size, channels)
-    prices = [(room or 0.0) * share * np.eye(len(L)) for share in _price_shares(task)]
-    margin = _MARGIN * (room or 0.0)
-    return Frame(replace(graph, model=model), L, whiten, prices, [margin], unit, size, channels=channels, margin=margin)
+    graph = replace(graph, model=_scaled(task, model, whiten, unit, size, channels))
+    return Frame(graph, near.L, whiten, [], [], unit, size, channels=channels)
 
 
 def frame_of_gain(task: Task, first: Gain | None) -> Frame:
@@ -77,7 +100,8 @@ def frame_of_gain(task: Task, first: Gain | None) -> Frame:
 
 def _price_shares(task: Task) -> list[float]:
     """For each lag. Without a norm, the price of the present error is the whole cost."""
-    return [_EVERY_STATE if task.norm or lag else 1.0 for lag in task.poles.lags]
+    share = _EVERY_STATE if task.graph.is_single or not task.norm else EVERY_STATE_OF_A_FAMILY
+    return [share if task.norm or lag else 1.0 for lag in task.poles.lags]
 
 
 def _scaled(task: Task, model: ErrorModel, whiten: Array, unit: float, size: float, channels: Array) -> ErrorModel:

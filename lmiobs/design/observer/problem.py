@@ -14,7 +14,7 @@ from ...lmi.graph import Graph
 from ...lmi.regions import Part
 from ...lmi.unknowns import Fixed, Frame, Unknowns
 from ..sdp import LARGEST_UNKNOWN, solutions
-from .frames import frame_of_proof
+from .frames import frame_for_margin
 from .task import Task
 
 # The work of a graph that is given to a solver; an iteration of the structured method then takes about two seconds.
@@ -59,7 +59,7 @@ def widest_margin(
 
     This problem always has a solution, so it also serves where the parts cannot be met.
     """
-    unknowns = Unknowns(frame_of_proof(task, near), near, fixed)
+    unknowns = Unknowns(frame_for_margin(task, near), near, fixed)
     statement, graph, edges = unknowns.statement, unknowns.graph, unknowns.graph.edges
     earlier, margin = unknowns.earlier_proof, statement.number()
     nodes, P = graph.at_nodes(earlier.P), unknowns.P[np.arange(graph.nodes)]

@@ -52,12 +52,13 @@ class Shape:
         return bool(np.abs(change).max(initial=0) > _TOLERANCE * self._frame.unit)
 
     def imposed(self, gain: Gain) -> Gain:
-        """The gain whose `M` has this shape. If there is none to speak of, the design may still choose a better `M`."""
+        """The gain whose `M` has this shape."""
         assert gain.M is not None
         has_zeros = self._zeros.any() if self.is_alike else self._columns.any()
         if not has_zeros and (self._projector == np.eye(gain.K.shape[-1])).all():
             return gain
-        return gain._replace(M=self._shaped(gain.M), used=self.used)
+        keeps_M = self.is_alike and bool((self._zeros & ~self._columns).any())  # a regression knows only columns
+        return gain._replace(M=self._shaped(gain.M), used=self.used, keeps_M=keeps_M)
 
     def constraints(self, variable: Any) -> list[Any]:
         """Those that give this shape to the solver's `M`, which has a row for each of its matrices."""

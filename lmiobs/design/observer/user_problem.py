@@ -19,16 +19,14 @@ from ..sdp import suitable_solvers
 from ..solvers import answers, solver_name
 from .certify import certified
 from .forms import no_answer
-from .frames import frame_of_gain, frame_of_proof
+from .frames import frame_for_cost, frame_of_gain
 from .problem import CheapestGain, require_room
-from .routes.cheapest import first_gain, room_of
+from .routes.cheapest import first_gain
 from .routes.recursion import first_guess, recursion_gain
 from .routes.search import Search
 from .routes.widest import constant_p
 from .shaping import Shape, exact_correction, is_met, rescaled
 from .task import Task
-
-_UNKNOWN_ROOM = 0.01  # stands for a decay's distance from 1, where no gain has been found to measure that
 
 
 def observer_lmi(
@@ -181,7 +179,8 @@ class ObserverProblem:
             return None
 
     def _shape(self, gain: Gain) -> Shape:
-        is_alike = self._task.form.ordinary and self._task.form.weights is None
+        form = self._task.form
+        is_alike = form.ordinary and form.weights is None and form.order == len(form.scales.states)
         return Shape(gain.K, self._unknowns.frame, is_alike)
 
     def _verified(self, gain: Gain, shape: Shape) -> Observer | None:
@@ -192,22 +191,23 @@ class ObserverProblem:
             gain = shape.imposed(gain)
         elif self._mentions(self.M):
             assert gain.M is not None
-            gain = gain._replace(M=exact_correction(gain.M, self._unknowns.frame), used=shape.used)
+            gain = gain._replace(M=exact_correction(gain.M, self._unknowns.frame), used=shape.used, keeps_M=True)
         self._set(gain)
         if not all(map(is_met, self._added)) or (observer := certified(self._task, gain)) is None:
             return None
-        if self._leaves_out_m and not self._holds_for_m(gain, shape):
+        if self._leaves_out_m and not self._holds_for_m(gain, shape, observer):
             warn(
                 "The added constraints hold for K. But x[k] also takes sample k through M, for which they do not. "
                 "If that matters, constrain the problem's M too."
             )
         return observer
 
-    def _holds_for_m(self, gain: Gain, shape: Shape) -> bool:
+    def _holds_for_m(self, gain: Gain, shape: Shape, observer: Observer) -> bool:
         """Whether `M` could stand in the place of `K`; or, where their shapes differ, whether it got some of its."""
-        if not shape.is_alike or gain.M is None:
+        if not shape.is_alike or self._task.form.units is None:
             return gain.used is not None
-        self._set(gain._replace(K=gain.M / self._task.form.scales.states[:, None]))
+        states, innovations = self._task.form.units
+        self._set(gain._replace(K=observer.correction * innovations / states[:, None]))
         are_met = all(map(is_met, self._added))
         self._set(gain)
         return are_met
@@ -234,6 +234,5 @@ def _frame(task: Task) -> tuple[Frame, Gain | None]:
     near = recursion_gain(task, task.graph, task.speed_asked)
     if near is None:
         near = next(constant_p(Search(task, None), task.graph), None)
-    room = room_of(task, near) if near else _UNKNOWN_ROOM
     near = near or first_guess(task, task.graph, task.speed_asked)
-    return frame_of_proof(task, near, room), near
+    return frame_for_cost(task, near), near

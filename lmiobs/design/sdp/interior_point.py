@@ -19,10 +19,10 @@ from .schur import SchurMatrix
 from .stacks import Programme, Stack
 
 _ITERATIONS = 60  # well-scaled problems take 10 to 25
-_ACCURATE = 1e-7  # the gap and the residuals at which it stops, as shares; two more digits are often out of reach
+_ACCURATE = 1e-6  # the gap and the residuals at which it stops, as shares. Each further digit takes an iteration
 _USABLE = 1e-4  # the same for an answer that is still proposed when no further step can be taken
-_LEAST_COST = 1e-2  # a smaller cost, as a margin near 0 is, counts as this in the share
-_START = 10.0  # times the identity. The frames put the answer near 1, and a start should be beyond it
+_LEAST_COST = 1e-3  # a smaller cost, as a margin near 0 is, counts as this in the share
+_START = 1.0  # times the identity, where the frames put the answer; from 0.3 to 100, this was the quickest
 _DIVERGED = 1e10  # times the first gap; the problem is then infeasible or unbounded
 _STALLED = 1e-4  # a step this short is all that rounding leaves
 
@@ -95,7 +95,8 @@ class _Method:
         residuals = [cone.stack.constant + cone.stack.applied(self.x) - cone.diagonal for cone in cones]
         # The predictor aims at S Z = 0. How far it gets says how much centring the corrector needs.
         predictor = self._step([0 * cone.diagonal for cone in cones], residuals)
-        primal, dual = self._lengths(predictor, 1.0)
+        lowest, highest = self._extremes(predictor.S)
+        primal, dual = 1 / max(-lowest, 1.0), 1 / max(1 + highest, 1.0)  # since dZ is -Λ - dS
         after = sum(
             np.vdot(cone.diagonal + primal * dS, cone.diagonal + dual * dZ)
             for cone, dS, dZ in zip(cones, predictor.S, predictor.Z, strict=True)
@@ -105,7 +106,8 @@ class _Method:
         centre = gap / self._degree * min(max(after, 0) / gap, 1.0) ** max(1.0, 3 * shortest**2)
         targets = [_corrected(*each, centre) for each in zip(cones, predictor.S, predictor.Z, strict=True)]
         step = self._step(targets, residuals)
-        primal, dual = self._lengths(step, 0.9 + 0.09 * shortest)
+        share = 0.9 + 0.09 * shortest
+        primal, dual = (share / max(-self._extremes(changes)[0], share) for changes in (step.S, step.Z))
         self.x, self._y = self.x + primal * step.x, self._y + dual * (step.y - self._y)
         self._cones = [
             _rescaled(cone, primal * dS, dual * dZ) for cone, dS, dZ in zip(cones, step.S, step.Z, strict=True)
@@ -126,17 +128,13 @@ class _Method:
         dZ = [target - cone.diagonal - change for cone, target, change in zip(self._cones, targets, dS, strict=True)]
         return _Step(dx, y, dS, dZ)
 
-    def _lengths(self, step: _Step, share: float) -> tuple[float, float]:
-        """The primal and the dual length: a `share` of the way to the boundary, and at most 1."""
-
-        def length(changes: list[Array]) -> float:
-            steepest = share
-            for cone, change in zip(self._cones, changes, strict=True):
-                roots = np.sqrt(cone.values)
-                steepest = max(steepest, -np.linalg.eigvalsh(change / roots[:, :, None] / roots[:, None, :]).min())
-            return share / steepest
-
-        return length(step.S), length(step.Z)
+    def _extremes(self, changes: list[Array]) -> tuple[float, float]:
+        """The least and the largest eigenvalue of the changes, beside `Λ`. They limit the step."""
+        roots = (np.sqrt(cone.values) for cone in self._cones)
+        values = [
+            np.linalg.eigvalsh(change / r[:, :, None] / r[:, None, :]) for change, r in zip(changes, roots, strict=True)
+        ]
+        return min(each.min() for each in values), max(each.max() for each in values)
 
     def _gap(self) -> float:
         return float(sum(np.vdot(cone.values, cone.values) for cone in self._cones))

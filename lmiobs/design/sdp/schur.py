@@ -12,6 +12,8 @@ Two unknown matrices meet in `H` only if some edge has both. A few meet nearly a
 go last. The rest lie along the grid, so in a suitable order `H` is block tridiagonal, with a border.
 """
 
+from bisect import bisect_right
+from collections.abc import Iterator
 from itertools import combinations_with_replacement
 from typing import NamedTuple
 
@@ -64,92 +66,89 @@ class SchurMatrix:
             for number, stack in enumerate(programme.stacks)
             for i, j in combinations_with_replacement(range(len(stack.parts)), 2)
         ]
-        blocks = []  # the places in x of the rows and the columns of each block, and whether its mirror is listed too
+        blocks = []  # where the rows and the columns of each block start in x, and how many there are
         for pair in self._pairs:
             first, second = (programme.stacks[pair.stack].parts[i] for i in (pair.first, pair.second))
             for edges, one, other in pair.meetings:
-                rows, columns = first.places[edges[:, 0], one[:, 0]], second.places[edges[:, 0], other[:, 0]]
-                blocks.append((rows, columns, first is second))
-        self._order, self._panels, self._border = _ordering(programme, [block[:2] for block in blocks])
-        self._heights = [panel.reach - panel.start + programme.size - self._border for panel in self._panels]
-        self._heights[-1] = programme.size - self._border
-        widths = [panel.stop - panel.start for panel in self._panels]
-        self._offsets = np.cumsum([0, *np.multiply(self._heights, widths)])
-        self._rank = np.argsort(self._order)
-        self._positions = np.concatenate([self._located(*block).ravel() for block in blocks])
-        self._diagonal = self._located(self._order[:, None], self._order[:, None], False).ravel()
-        self._factors: list[tuple[Array, Array]] = []
+                starts = zip(first.starts[edges[:, 0], one[:, 0]], second.starts[edges[:, 0], other[:, 0]], strict=True)
+                blocks += [(row, column, first.shape.size, second.shape.size) for row, column in starts]
+        self._order, self._panels = _ordering(programme, np.array(blocks)[:, :2])
+        self._rank, self._border = np.argsort(self._order), self._panels[-1].start
+        # Each panel is a square on the diagonal and the rows below it, which LAPACK overwrites with its factors.
+        self._squares, self._below = [], []
+        for start, stop, reach in self._panels:
+            height = reach - stop + programme.size - self._border if start < self._border else 0
+            self._squares.append(np.zeros((stop - start, stop - start), order="F"))
+            self._below.append(np.zeros((height, stop - start), order="F"))
+        self._stops = [panel.stop for panel in self._panels]
+        self._views = [self._view(*block) for block in blocks]
 
     def factor(self, stacks: list[Stack]) -> None:
         """Build `H` for these scaled stacks, and take its Cholesky factor; `LinAlgError` if there is none."""
-        blocks = [
-            block.ravel()
-            for pair in self._pairs
-            for block in _blocks(stacks[pair.stack].parts[pair.first], stacks[pair.stack].parts[pair.second], pair)
-        ]
-        entries = np.bincount(self._positions, np.concatenate(blocks), self._offsets[-1] + 1)
-        diagonal = entries[self._diagonal]
         for shift in _SHIFTS:
-            # An unknown that no inequality has gets a 1, and so stays 0.
-            entries[self._diagonal] = np.where(diagonal > 0, diagonal * (1 + shift), 1.0)
-            if self._cholesky(entries.astype(float)):
+            for array in (*self._squares, *self._below):
+                array.fill(0)
+            views = iter(self._views)
+            for pair in self._pairs:
+                parts = stacks[pair.stack].parts
+                for block in _blocks(parts[pair.first], parts[pair.second], pair.meetings):
+                    next(views)[...] += block
+            for square in self._squares:  # an unknown that no inequality has gets a 1, and so stays 0
+                np.fill_diagonal(square, np.where(square.diagonal() > 0, square.diagonal() * (1 + shift), 1.0))
+            if self._cholesky():
                 return
         raise np.linalg.LinAlgError
 
     def solve(self, right: Array) -> Array:
         """`inv(H) right`."""
         x, border = right[self._order], self._border
-        for (start, stop, reach), (L, below) in zip(self._panels, self._factors, strict=True):
+        factors = list(zip(self._panels, self._squares, self._below, strict=True))
+        for (start, stop, reach), L, below in factors:
             x[start:stop] = dtrsv(L, x[start:stop], lower=True)
             if len(below):
                 change = below @ x[start:stop]
                 x[stop:reach] -= change[: reach - stop]
                 x[border:] -= change[reach - stop :]
-        for (start, stop, reach), (L, below) in zip(self._panels[::-1], self._factors[::-1], strict=True):
+        for (start, stop, reach), L, below in reversed(factors):
             if len(below):
                 x[start:stop] -= np.concatenate([x[stop:reach], x[border:]]) @ below
             x[start:stop] = dtrsv(L, x[start:stop], lower=True, trans=1)
         return x[self._rank]
 
-    def _cholesky(self, entries: Array) -> bool:
-        """Panel by panel. Each changes only the next panel and the border's corner."""
-        panels = [
-            entries[offset : offset + height * (panel.stop - panel.start)].reshape(panel.stop - panel.start, height).T
-            for panel, offset, height in zip(self._panels, self._offsets, self._heights, strict=False)
-        ]
-        self._factors, border = [], self._heights[-1]
-        for i, (start, stop, reach) in enumerate(self._panels):
-            L, failure = dpotrf(panels[i][: stop - start], lower=True)
-            if failure:
+    def _cholesky(self) -> bool:
+        """Panel by panel, in place. Each changes only the next panel and the border's square."""
+        border = len(self._squares[-1])
+        for i, (panel, square, below) in enumerate(zip(self._panels, self._squares, self._below, strict=True)):
+            if dpotrf(square, lower=True, overwrite_a=True)[1]:
                 return False
-            below, near = panels[i][stop - start :], reach - stop
             if len(below):
-                below = dtrsm(1.0, L, below, side=1, lower=True, trans_a=1)
-                update, following = dsyrk(1.0, below, lower=True), panels[i + 1]
-                following[:near, :near] -= update[:near, :near]
-                following[len(following) - border :, :near] -= update[near:, :near]
-                panels[-1] -= update[near:, near:]
-            self._factors.append((L, below))
+                dtrsm(1.0, square, below, side=1, lower=True, trans_a=1, overwrite_b=True)
+                update, near = dsyrk(1.0, below, lower=True), panel.reach - panel.stop
+                self._squares[-1] -= update[near:, near:]
+                if near:
+                    self._squares[i + 1][:near, :near] -= update[:near, :near]
+                    self._below[i + 1][-border:, :near] -= update[near:, :near]
         return True
 
-    def _located(self, rows: Indices, columns: Indices, has_mirror: bool) -> Indices:
-        """Where the entries of some blocks are stored. Those above the diagonal go to their mirror, or to a bin."""
-        i, j = self._rank[rows][:, :, None], self._rank[columns][:, None, :]
-        starts, stops, reaches = np.transpose(self._panels)
-        # A block lies within one panel, so its first entry tells which.
-        panel = np.searchsorted(stops, np.minimum(i[:, :1], j[:, :, :1]), side="right")
-        is_in_border = np.maximum(i[:, :1], j[:, :, :1]) >= self._border
-        skipped = np.where(is_in_border & (panel < len(stops) - 1), self._border - reaches[panel], 0)
-        height = np.array(self._heights)[panel]
-        first = self._offsets[panel] - starts[panel] * (height + 1) - skipped
-        positions = first + np.minimum(i, j) * height + np.maximum(i, j)
-        if has_mirror:
-            return np.where(i >= j, positions, self._offsets[-1])
-        return positions
+    def _view(self, row: int, column: int, rows: int, columns: int) -> Array:
+        """Where a block is stored. For one above the diagonal, that is the transpose of its mirror."""
+        top, left = int(self._rank[row]), int(self._rank[column])
+        if top < left:
+            return self._view(column, row, columns, rows).T
+        i = bisect_right(self._stops, left)
+        start, stop, reach = self._panels[i]
+        if top < stop:
+            array, top = self._squares[i], top - start
+        else:
+            array, top = self._below[i], top - stop if top < self._border else top - self._border + reach - stop
+        return array[top : top + rows, left - start : left - start + columns]
 
 
 def _meetings(first: Part, second: Part) -> list[_Meetings]:
-    edges, one, other = np.nonzero(first.used[:, :, None] & second.used[:, None, :])
+    meet = first.used[:, :, None] & second.used[:, None, :]
+    if first is second:  # H is symmetric
+        meet &= first.starts[:, :, None] >= second.starts[:, None, :]
+    edges, one, other = np.nonzero(meet)
     keys = first.starts[edges, one] * (second.starts.max() + 1) + second.starts[edges, other]
     order = np.argsort(keys, kind="stable")
     _, starts, counts = np.unique(keys[order], return_index=True, return_counts=True)
@@ -157,43 +156,47 @@ def _meetings(first: Part, second: Part) -> list[_Meetings]:
     return [_Meetings(edges[group], one[group], other[group]) for group in groups]
 
 
-def _blocks(first: Part, second: Part, pair: _Pair) -> list[Array]:
+def _blocks(first: Part, second: Part, meetings: list[_Meetings]) -> Iterator[Array]:
     """The blocks of `H` between the unknowns of two parts."""
     (count, terms), others = first.starts.shape, second.starts.shape[1]
     a, b, c, d = first.shape.rows, first.shape.columns, second.shape.rows, second.shape.columns
-    LL = (first.left.mT @ second.left / 2).reshape(count, terms, a, others, c)
-    RR = (first.right @ second.right.mT).reshape(count, terms, b, others, d)
-    LR = (first.left.mT @ second.right.mT / 2).reshape(count, terms, a, others, d)
-    RL = (first.right @ second.left).reshape(count, terms, b, others, c)
 
-    def summed(one: Array, other: Array, at: _Meetings) -> Array:
-        """`Σ one ⊗ other` over each pair's meetings."""
-        one, other = (M[at.edges, at.first, :, at.second].reshape(*at.edges.shape, -1) for M in (one, other))
-        return one.mT @ other
+    def met(products: Array, rows: int, columns: int, at: _Meetings) -> Array:
+        """`[pair, meeting, entry]`: the block of each meeting, from the products of all terms with all others."""
+        by_term = products.reshape(count, terms, rows, others, columns)
+        return by_term[at.edges, at.first, :, at.second].reshape(*at.edges.shape, rows * columns)
 
-    blocks = []
-    for at in pair.meetings:
-        block = summed(LL, RR, at).reshape(-1, a, c, b, d).transpose(0, 1, 3, 2, 4).copy()
-        block += summed(LR, RL, at).reshape(-1, a, d, b, c).transpose(0, 1, 3, 4, 2)
-        blocks.append(second.shape.gradients(first.shape.gradients(block.reshape(-1, a * b, c * d), axis=1)))
-    return blocks
+    LR, RL = first.left.mT @ second.right.mT, first.right @ second.left
+    if first.left.shape[1] == b == d == 1:  # an inequality on numbers, for which the two products are the same
+        for at in meetings:
+            yield from met(LR, a, d, at).mT @ met(RL, b, c, at)
+        return
+    LL, RR, LR = first.left.mT @ second.left / 2, first.right @ second.right.mT, LR / 2
+    for at in meetings:
+        ac, bd, ad, bc = met(LL, a, c, at), met(RR, b, d, at), met(LR, a, d, at), met(RL, b, c, at)
+        if first.shape.symmetric:  # a and b can change places, so one matrix product gives both sums
+            blocks = (np.hstack([ac, bc]).mT @ np.hstack([bd, ad])).reshape(-1, a, c, b, d).swapaxes(2, 3)
+        else:
+            blocks = (ac.mT @ bd).reshape(-1, a, c, b, d).swapaxes(2, 3)
+            blocks = blocks + (ad.mT @ bc).reshape(-1, a, d, b, c).transpose(0, 1, 3, 4, 2)
+        yield from second.shape.gradients(first.shape.gradients(blocks.reshape(-1, a * b, c * d), axis=1))
 
 
-def _ordering(programme: Programme, blocks: list[tuple[Indices, Indices]]) -> tuple[Indices, list[_Panel], int]:
-    """An order of `x`, its panels, and where the border starts. The last panel is the border.
+def _ordering(programme: Programme, blocks: Indices) -> tuple[Indices, list[_Panel]]:
+    """An order of `x`, and its panels, for `blocks` that start at these pairs of places. The last panel is the border.
 
     The border takes the unknown matrices that meet the most others: as many of them as makes the work least.
     """
     sizes = np.concatenate([np.full(each.count, shape.size) for each, shape in programme.shapes.items() if shape.size])
     starts = np.cumsum(sizes) - sizes
-    one, other = (np.searchsorted(starts, np.concatenate([block[i][:, 0] for block in blocks])) for i in (0, 1))
+    one, other = np.searchsorted(starts, blocks.T)
     meets = coo_array((np.ones(2 * len(one), bool), (np.r_[one, other], np.r_[other, one])), (len(sizes),) * 2).tocsr()
     busiest = np.argsort(-np.diff(meets.indptr), kind="stable")
     counts = np.unique(np.geomspace(1, len(sizes), _BORDERS).round()) if programme.size > _LEAST_PANEL else [len(sizes)]
     plans = [_panels(meets, sizes, busiest[int(count) :]) for count in counts]
     inner, panels = min(plans, key=lambda plan: _work(plan[1]))
     order = np.concatenate([starts[i] + np.arange(sizes[i]) for i in (*inner, *np.setdiff1d(busiest, inner))])
-    return order, panels, panels[-1].start
+    return order, panels
 
 
 def _panels(meets: csr_array, sizes: Indices, inner: Indices) -> tuple[Indices, list[_Panel]]:

@@ -156,7 +156,7 @@ def reach(state: Array, output: Array) -> float:
     least = np.linalg.eigvalsh(room).min(axis=-1, initial=1)
     if not np.all(least > 0):
         return np.inf
-    root = cholesky(room - SLACKS[0] * least[..., None, None] * np.eye(state.shape[-1]))
+    root = cholesky(room - SLACKS[0] ** 2 * least[..., None, None] * np.eye(state.shape[-1]))
     weighted = np.linalg.solve(root, output.mT)
     return max((1 + SLACKS[0]) * float(np.sqrt(np.linalg.eigvalsh(weighted.mT @ weighted).max(initial=0))), TINY)
 

@@ -7,12 +7,10 @@ import numpy as np
 
 from ....lmi.candidate import Gain
 from ....lmi.claims import Norm
-from ....lmi.claims.decay import least_decay
 from ....lmi.unknowns import Fixed, Frame
-from ....lmi.verifier import ClosedLoop
 from ...progress import report
 from ..certify import certified
-from ..frames import frame_of_gain, frame_of_proof
+from ..frames import EVERY_STATE_OF_A_FAMILY, frame_for_cost, frame_of_gain
 from ..problem import CheapestGain, is_solvable, require_room, work
 from ..task import FLOORS, Task
 from .recursion import on_graph
@@ -23,7 +21,9 @@ from .widest import theorem_1
 _POLISHED = 2e6  # the work up to which a bound is lowered further by letting P vary within cells: a few seconds
 _STEPS = 6
 _WORTHWHILE = 0.99  # a step that leaves more of the bound than this has gained nothing
-_SUITED = 1e3  # coordinates in which a solution's P is worse conditioned than this did not suit the solver
+# A frame did not suit the LMI if some direction of P is this small there, since the price on every state then decides
+# it; or if the cost is, since the solver has then not found four of its digits.
+_LEAST_P, _LEAST_COST = 100 * EVERY_STATE_OF_A_FAMILY, 1e-4
 
 
 def by_lmi(search: Search) -> Iterator[Gain]:
@@ -51,11 +51,6 @@ def first_gain(task: Task) -> Gain | None:
     return gain
 
 
-def room_of(task: Task, gain: Gain) -> float:
-    """How far the decay that a gain's matrices prove is from 1."""
-    return max(1 - least_decay(ClosedLoop(task.graph, gain.K), gain.proofs[-1]), 1e-9)
-
-
 def _solved(
     search: Search, frame: Frame, near: Gain | None, fixed: Fixed = None, corrects: bool = True
 ) -> Found | None:
@@ -78,13 +73,13 @@ def _lowest(search: Search, best: Found) -> Found:
         return best
     if task.norm is None:
         for fixed in _turns(best.gain):
-            best = _step(search, best, fixed)
+            best = _step(search, best, fixed)[0]
         return best
     best = _lowered(search, best)
     if task.poles.channels and task.norm.prefers_least_variance:
         # The terms are read at the prediction, so prefer the gain that predicts best, if its bound is as good.
         predictor = _lowered(search, Found(best.gain, None), corrects=False)
-        best = _preferred(_step(search, predictor, "gains"), best)
+        best = _preferred(_step(search, predictor, "gains")[0], best)
     if task.has_rate and _turns(best.gain) == [None] and work(graph) <= _POLISHED and is_solvable(graph):
         varied = _lowered(search, best._replace(gain=on_graph(best.gain, graph)))
         best = _preferred(best, varied)
@@ -104,19 +99,21 @@ def _lowered(search: Search, best: Found, corrects: bool = True) -> Found:
     """Solve until the answer is the LMI's optimum, or until a whole turn gains nothing."""
     turns, bounds = _turns(best.gain), [best.bound]
     for fixed in islice(cycle(turns), _STEPS):
-        best = _step(search, best, fixed, corrects)
+        best, frame = _step(search, best, fixed, corrects)
         bounds.append(best.bound)
         if len(bounds) > len(turns) and not bounds[-1] < _WORTHWHILE * bounds[-1 - len(turns)]:
             break
-        spread = np.linalg.eigvalsh(best.gain.proofs[-1].mean)
-        if fixed is None and spread[-1] < _SUITED * spread[0]:
+        proof, cost = best.gain.proofs[-1], (best.bound / frame.unit / frame.size) ** 2
+        change = proof.basis @ frame.L
+        least = np.linalg.eigvalsh(change.T @ proof.P @ change).min() / search.task.cost.scale(frame)
+        if fixed is None and least > _LEAST_P and cost > _LEAST_COST:
             break
     return best
 
 
-def _step(search: Search, best: Found, fixed: Fixed, corrects: bool = True) -> Found:
-    """The better of `best` and the LMI's answer near it."""
+def _step(search: Search, best: Found, fixed: Fixed, corrects: bool = True) -> tuple[Found, Frame]:
+    """The better of `best` and the LMI's answer near it, and the frame in which that was sought."""
     report("lowering the bound" if search.task.norm else "moderating the gain")
-    frame = frame_of_proof(search.task, best.gain, room_of(search.task, best.gain), corrects)
+    frame = frame_for_cost(search.task, best.gain, corrects)
     found = _solved(search, frame, best.gain, fixed, corrects)
-    return found if found and found.bound <= best.bound else best
+    return found if found and found.bound <= best.bound else best, frame
