@@ -14,6 +14,7 @@ from .export import export
 from .fit import fit, tune
 from .messages import guarded
 from .run import run
+from .sensors import sensors
 from .simulate import simulate
 
 app = typer.Typer(
@@ -25,7 +26,7 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for command in (example, check, design, simulate, run, export, fit, tune):
+for command in (example, check, design, simulate, run, export, fit, tune, sensors):
     app.command(short_help=command.__doc__)(guarded(command))
 
 

@@ -48,7 +48,7 @@ def replay(estimator: Estimator, job: Job, tell: Callable[[str], None] = say, *,
     log, name = job.logs[0], job.name
     live = log == STANDARD and not job.merge
     request = replace(job.request, report=lambda message: warn(f"{name}: {message}"))
-    tally, sketch = Tally(estimator.system, job.settle), Sketch()
+    tally, sketch = Tally(estimator.plant, job.settle), Sketch()
     with ExitStack() as stack:
         stack.enter_context(naming(name))
         stream, *_ = streams = [stack.enter_context(reading_log(path)) for path in job.logs]

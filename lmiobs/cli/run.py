@@ -73,7 +73,7 @@ def run(
     make, sources = open_source(source)
     require_free([path for paths in targets for path in paths], [*sources, *logs])
     estimator = make()
-    plant, hold = estimator.family or estimator.system, getattr(estimator, "hold", "zero")
+    plant, hold = estimator.plant, getattr(estimator, "hold", "zero")
     request = Request(plant, column_mapping(column), resample, check_time, time_unit, decimal, sheet=sheet, hold=hold)
     if not force:
         require_no_log([paths[0] for paths in targets], request, merge=merge)

@@ -8,7 +8,8 @@ import numpy as np
 
 from ..arrays import Array
 from ..model.bounds import Bounds
-from ..model.system import System
+from ..model.nonlinear.angles import wrapped
+from ..model.plants import AnyPlant, system_of
 from ..runtime.estimate import Estimate, Status
 from ..runtime.plots import plot_innovations, plot_states
 
@@ -27,7 +28,8 @@ _MEANINGS = {
 class Tally:
     """Counts samples and flags, and sums the squared errors from `settle` seconds on."""
 
-    def __init__(self, system: System, settle: float) -> None:
+    def __init__(self, plant: AnyPlant, settle: float) -> None:
+        system, self._angles = system_of(plant), getattr(plant, "angles", ())
         self._names, self._settle = (*system.states, *system.unknowns), settle
         self._dt, self._origin = system.dt, 0.0
         self._samples = 0
@@ -43,8 +45,8 @@ class Tally:
         self._flags.update({flag: int(np.count_nonzero(estimate.status & flag)) for flag in _MEANINGS})
         for name, values in zip(self._names, (*estimate.x.T, *estimate.f.T), strict=True):
             if name in truth:
-                squares = (values - truth[name])[start:] ** 2
-                sums = np.array([np.nansum(squares), np.count_nonzero(~np.isnan(squares))])
+                squares = wrapped((values - truth[name])[start:], [name], self._angles) ** 2
+                sums = np.array([np.nansum(squares), np.count_nonzero(~np.isnan(squares))], dtype=np.float64)
                 self._errors[name] = self._errors.get(name, 0) + sums
 
     def lines(self) -> Iterator[str]:
