@@ -259,6 +259,12 @@ def test_a_workbooks_elapsed_time_goes_past_24_hours(tmp_path, style):
     assert_array_equal(read_log(tmp_path / "log.xlsx", PLANT).time / 86400, days)
 
 
+@pytest.mark.parametrize(("last", "times"), [("21:00:00", [0, 14, 15]), ("07:00:00", [0, 10, 11])])
+def test_midnight_lies_between_two_clocks_only_if_they_do_not_overlap(last, times):
+    log = read(f"tag,time,value\ntemp,06:00:00,1\ntemp,{last},2\nheat,20:00:00,3", HEATED, report=lambda _: None)
+    assert_array_equal(log.time / 3600, times)
+
+
 def test_what_t_cannot_be():
     with pytest.raises(InputError, match="no fixed length"):
         as_times(PLANT, np.arange(3).astype("timedelta64[M]"), None, 3)

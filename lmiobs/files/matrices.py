@@ -162,7 +162,8 @@ def _table(data: bytes) -> Array:
     ):
         del columns[0]
     values = NumberReader(separator).read(columns)
-    for row, index in np.argwhere(np.isnan(values))[:1]:
+    if np.isnan(values).any():
+        row, index = np.argwhere(np.isnan(values))[0]
         raise columns[index].fault(row, "is missing. A matrix needs every entry, and no index column.")
     return values
 

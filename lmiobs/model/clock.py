@@ -227,7 +227,8 @@ def common_seconds(columns: Sequence[tuple[Clock, Cells]]) -> list[Array]:
     if kinds[0].startswith(TIMES_OF_DAY):
         latest = max(part.seconds[0, 0] for part in parts)
         for part in parts:
-            if latest < DAY and part.seconds[0, 0] < latest - DAY / 2:  # midnight came between their starts
+            # It starts over 12 hours before another, and ends before that starts: midnight came between the two.
+            if part.seconds[0, 0] < latest - DAY / 2 and part.seconds.max() < latest < DAY:
                 part.seconds[:] += DAY
     orders = np.ones(len(ORDERS), bool)
     for (clock, column), part in zip(columns, parts, strict=True):

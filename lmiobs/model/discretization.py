@@ -62,7 +62,7 @@ def judge_sampling(system: Plant, sampled: Plant) -> float:
     assert flow is not None  # the unknown inputs were taken for known ones
     whole = flow.sampled()
     motion, drives = added(sampled.lagged.A, {0: -sampled.E}), joined([sampled.lagged.B, {0: sampled.Bf}], axis=1)
-    return judged(plant, flow, whole, whole._replace(E=sampled.E, motion=motion, B=drives), dt)
+    return judged(plant, flow, whole, whole._replace(E=sampled.E, motion=motion, B=drives), dt, np.arange(0))
 
 
 def _held_noises(system: Plant) -> dict[str, Array]:
@@ -101,7 +101,7 @@ def _with_any_delays(system: P, dt: float, lagged: LaggedMatrices, tolerance: fl
     kept, error = flow.sampled(), 0.0
     if plant.delays:
         whole, kept = kept, kept.cut(tolerance)
-        error = judged(plant, flow, whole, kept, dt)
+        error = judged(plant, flow, whole, kept, dt, inputs + np.arange(len(E)))
 
     def of_the_inputs(terms: Lagged) -> Lagged:
         return {lag: matrix[:, :inputs] for lag, matrix in terms.items()}

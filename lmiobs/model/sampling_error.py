@@ -6,9 +6,9 @@ between two samples. The first is measured against the longer series, and the se
 
 import numpy as np
 
-from ..arrays import Array, Mask
+from ..arrays import Array, Indices, Mask
 from ..errors import InputError, warn
-from ..linalg.delay_series import response, speed
+from ..linalg.delay_series import balancing_units, response, speed
 from ..linalg.winding import unstable_roots
 from .delays import Flow, Sampled, Shares, SplitPlant
 
@@ -23,10 +23,13 @@ _LARGE = 1e-2  # an error that earns a warning
 _REMEDY = "Choose a shorter dt, one that divides the delays of the state, or a smaller tolerance."
 
 
-def judged(plant: SplitPlant, flow: Flow, whole: Sampled, kept: Sampled, dt: float) -> float:
-    """The error of `kept`, beside the `whole` series. Warns of a large one, and refuses a change of stability."""
+def judged(plant: SplitPlant, flow: Flow, whole: Sampled, kept: Sampled, dt: float, probes: Indices) -> float:
+    """The error of `kept`, beside the `whole` series. Warns of a large one, and refuses a change of stability.
+
+    The inputs at the places `probes` are not the plant's own. There is none, or one on each state.
+    """
     _require_same_stability(plant, flow, kept, dt)
-    if (error := _error(plant, whole, kept)) > _LARGE:
+    if (error := _error(plant, whole, kept, probes, balancing_units(flow.A))) > _LARGE:
         warn(
             f"Sampled at dt={dt:g}, the plant's response is off by up to {error:.1%}, since its state delays are "
             f"approximated. {_REMEDY}"
@@ -34,7 +37,7 @@ def judged(plant: SplitPlant, flow: Flow, whole: Sampled, kept: Sampled, dt: flo
     return error
 
 
-def _error(plant: SplitPlant, whole: Sampled, kept: Sampled) -> float:
+def _error(plant: SplitPlant, whole: Sampled, kept: Sampled, probes: Indices, units: Array) -> float:
     """The relative error in the response of the worst state or output, to the worst input.
 
     That is the larger of two ratios: of the peaks over frequency, and of the RMS values, which a white input meets.
@@ -51,6 +54,11 @@ def _error(plant: SplitPlant, whole: Sampled, kept: Sampled) -> float:
             gap = _continuous_response(plant, plant.true_feedback, at) - _continuous_response(plant, plant.feedback, at)
             exact += gap * (-np.expm1(-s) / at)[:, None, None]
     errors, sizes = np.abs(_sampled_response(kept, s) - exact), np.abs(exact)
+    if len(probes):  # they count as one input, for a state hardly answers to some of them
+        errors, sizes = (
+            np.dstack([np.delete(M, probes, axis=2), np.linalg.norm(M[:, :, probes] * units, axis=2)])
+            for M in (errors, sizes)
+        )
     counts = _is_significant(sizes.max(axis=0))
     errors, sizes, widths = errors[:, counts], sizes[:, counts], np.gradient(frequencies)
     peaks, means = errors.max(axis=0) / sizes.max(axis=0), np.sqrt(widths @ errors**2 / (widths @ sizes**2))

@@ -94,7 +94,7 @@ def judge(likelihood: Likelihood, z: Array) -> Verdict:
         z, converged = _search_along_axes(likelihood, z, np.linalg.norm(basis, axis=1) > 0, sizes)
     tied = np.abs(directions[:, ~known] @ directions[:, ~known].T) > 1e-4
     loose = std > np.abs([*likelihood.values(z).values()])
-    weak = directions[:, singular < _NEARLY_FLAT] * loose[:, None]
+    weak = np.where(loose[:, None], directions[:, singular < _NEARLY_FLAT], 0.0)
     std[~free | tied.any(axis=0)] = np.inf
     std[[effect is Effect.AT_BOUND for effect in effects]] = np.nan
     return Verdict(z, std, bool(converged), effects, _groups(tied | (np.abs(weak @ weak.T) > 0.02)))

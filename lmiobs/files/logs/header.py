@@ -42,7 +42,8 @@ def as_header(number: int, text: str, request: Request) -> Header:
         if absent and (long_columns(match) or (request.partial and by_name)):
             absent = []
         headers.append(Header(number, text, separator, match, absent, named))
-    return max(headers, key=lambda header: (header.rank, len(header.match.labels) * (header.separator != " ")))
+    # Of equally likely ways, the one with the most cells is taken; but any text has many words.
+    return max(headers, key=lambda header: (header.rank, 0 if header.separator == " " else len(header.match.labels)))
 
 
 def long_columns(match: Match) -> tuple[int, int] | None:

@@ -97,7 +97,8 @@ class RowCutter:
             self._filled = len(row)
         if len(row) == width == named:
             return row
-        count = f"Line {number} has {len(row)} cell{'s' * (len(row) != 1)}, but the table has {named} columns."
+        cells = "1 cell" if len(row) == 1 else f"{len(row)} cells"
+        count = f"Line {number} has {cells}, but the table has {named} columns."
         if len(trimmed(row)) > named:
             hint = " A decimal comma needs another separator, such as ';'." if layout.separator == "," else ""
             raise InputError(f"{count} Give every column a name and every row the same cells.{hint}")

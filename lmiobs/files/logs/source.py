@@ -160,7 +160,9 @@ class Source:
 
     def _with_clock(self, layout: Layout, first: Lines) -> Layout:
         """A column that is named like a clock is the time, if the first rows show that it runs like one."""
-        for place in layout.clocks if self._request.check_time else ():
+        if not self._request.check_time:
+            return layout
+        for place in layout.clocks:
             column = _cells(first, layout, place)
             if len(column.cells) == 1:
                 self._request.report(
