@@ -147,3 +147,13 @@ def test_a_coarse_grid_is_reported_whatever_the_sample_time(dt):
 def test_a_wrong_family_is_named(make, message):
     with pytest.raises(InputError, match=message):
         make()
+
+
+@pytest.mark.parametrize(
+    ("back", "message"), [(0, "'second' depends on the curve 'a'.*no chain"), (1, "algebraic loop")]
+)
+def test_a_chain_of_curves_is_not_called_a_loop(back, message):
+    names = {"inputs": ["a", "b"], "outputs": ["first", "second", "y"]}
+    plant = System(0.5, [[0, 1]], [[1], [0], [1]], [[0, back], [1, 0], [0, 0]], **names)
+    with pytest.raises(InputError, match=message):
+        Family(plant, curves={"a": Curve("first", [0, 1], [0, 1]), "b": Curve("second", [0, 1], [0, 1])})

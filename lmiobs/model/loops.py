@@ -56,13 +56,30 @@ class Loops:
 
     def require_explicit(self, members: Sequence[System]) -> None:
         """Refuse an argument that depends on a curve's value at the same time."""
-        for member in members if self.curves else ():
-            for name, into in zip(self.curves, self.curve_inputs, strict=True):
-                for of in np.array(self.curve_arguments)[_felt_at_once(member, into)[self.curve_arguments]][:1]:
-                    raise InputError(
-                        f"The argument {member.outputs[of]!r} depends on the curve {name!r} at the same time, which is "
-                        "an algebraic loop. Put a state between them, or tabulate the solved loop as one curve."
-                    )
+        if not self.curves:
+            return
+        for member in members:
+            # Entry [i, j]: the argument of curve j depends on the value of curve i.
+            feeds = np.array([_felt_at_once(member, into)[self.curve_arguments] for into in self.curve_inputs])
+            if not feeds.any():
+                continue
+            # The closure has the chains of every length. One that comes back to its start is a loop.
+            reaches = feeds.copy()
+            for via in range(len(feeds)):
+                reaches |= np.outer(reaches[:, via], reaches[via])
+            in_loop = feeds & reaches.T
+            source, target = np.argwhere(in_loop if in_loop.any() else feeds)[0]
+            argument, name = member.outputs[self.curve_arguments[target]], list(self.curves)[source]
+            fault = f"The argument {argument!r} depends on the curve {name!r} at the same time"
+            if in_loop.any():
+                raise InputError(
+                    f"{fault}, which is an algebraic loop. Put a state between them, or tabulate the solved loop as "
+                    "one curve."
+                )
+            raise InputError(
+                f"{fault}, and a Family takes no chain of curves. Tabulate the chain as one curve, or state the plant "
+                "as Equations, where one table may feed another."
+            )
 
 
 def _felt_at_once(plant: System, into: int) -> Any:
