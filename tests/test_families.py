@@ -130,6 +130,7 @@ def test_a_coarse_grid_is_reported_whatever_the_sample_time(dt):
         (lambda: Family(lambda b: System(b), parameters=TWO), "TypeError.*'a'"),
         (lambda: Family(lambda a: System(a, dt=0), parameters=TWO), "continuous"),
         (lambda: Family(lambda a: System({int(a): 1}), parameters=TWO), "switching=True"),
+        (lambda: Family(lambda: System(0, dt=0)), "fails: The plant is continuous"),
         (lambda: Family(System(0), parameters=TWO), "2 points"),
         (lambda: Family(loop, parameters=dict.fromkeys("abcde", Parameter(range(99)))), "Thin"),
         (lambda: Family(loop, parameters={"a": [0, 1]}), "lmiobs.Parameter"),

@@ -47,7 +47,8 @@ def evaluated(parameters: Parameters, model: Any, points: Sequence[Point]) -> li
             plants.append(as_discrete(model(**values)))
         except Exception as error:
             reason = error if isinstance(error, LmiobsError) else f"{type(error).__name__}: {error}"
-            raise InputError(f"The model fails at {where(parameters, point)}: {reason}") from error
+            place = f" at {where(parameters, point)}" if parameters else ""
+            raise InputError(f"The model fails{place}: {reason}") from error
         if len(plants) == 1:
             size = (len(plants[0].E) + len(plants[0].outputs)) ** 2
             require_memory(16 * size * len(points), "The family", "Thin the parameters' points.")

@@ -37,7 +37,7 @@ class Resampler:
         samples = np.where(np.abs(samples - samples.round()) < slack, samples.round(), samples)
         steps = np.diff(samples, prepend=self._newest[-1] if len(self._newest) else 0.0)
         if not (is_usable := (steps >= 0) & (steps <= _MAX_GAP)).all():
-            row = is_usable.argmin()
+            row = int(is_usable.argmin())
             raise InputError(
                 f"Line {lines[row]}: the time moves by {steps[row] * self._dt:.6g} s, which "
                 "cannot be resampled. Sort the log by time, or split it there."
