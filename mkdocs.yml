@@ -58,6 +58,7 @@ nav:
       - mhe.md
       - robust.md
       - fitting.md
+      - Choosing sensors: sensors.md
       - logs.md
       - files.md
       - c.md

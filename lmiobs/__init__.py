@@ -7,6 +7,7 @@ from .design.observer import design_observer
 from .design.robust.curve import error_curve
 from .design.robust.fit import WorstCaseFit, fit_worst_case
 from .design.robust.predictor import design_robust_predictor
+from .design.sensors import Placement, place_sensors
 from .design.steady import steady_state
 from .design.tuning import tune_noise
 from .errors import InfeasibleError, InputError, LmiobsError, LmiobsWarning, NotEstimableError, SolverError
@@ -50,6 +51,7 @@ __all__ = [
     "NotEstimableError",
     "Observer",
     "Parameter",
+    "Placement",
     "RobustPredictor",
     "Simulation",
     "SolverError",
@@ -69,6 +71,7 @@ __all__ = [
     "fit_model",
     "fit_worst_case",
     "load",
+    "place_sensors",
     "read_log",
     "read_matrix",
     "read_system",

@@ -2,12 +2,14 @@
 
 import json
 import pickle
+from functools import partial
 
 import cvxpy as cp
 import numpy as np
 import pandas as pd
 import pytest
 from scipy.interpolate import RegularGridInterpolator
+from scipy.optimize import least_squares
 
 import lmiobs
 from lmiobs import (
@@ -151,26 +153,44 @@ def test_curves_give_the_extended_kalman_filter(lag, scale):
         return curve(q), (curve(q + 1e-7) - curve(q)) / 1e-7
 
     for k in range(len(y)):
-        (g, dg), (s, ds), before = tangent(gravity, x[0]), tangent(sensor, 0.5 * x[0] + 0.1 * u[k]), x
+        s, ds = tangent(sensor, 0.5 * x[0] + 0.1 * u[k])
         H = np.r_[0.5 * ds, 0.2, np.zeros(lag)]
         K = P @ H / (H @ P @ H + 0.01)
         x, P = x + K * (y[k, 0] - 0.2 * x[1] - s), P - np.outer(K, H @ P)
         expected.append(x[:2])
+        g, dg = tangent(gravity, x[0])
         F, c = np.eye(2 + lag, k=-1), np.zeros(2 + lag)
         F[:2, :2], c[1] = [[1, 0.1], [0, 0.98]], 0.1 * u[k]
         if lag:
-            F[1, -1], F[2, :2], c[2] = -0.3, [dg, 0], g - dg * before[0]
+            F[1, -1], F[2, :2], c[2] = -0.3, [dg, 0], g - dg * x[0]
         else:
-            F[1, 0], c[1] = -0.3 * dg, c[1] - 0.3 * (g - dg * before[0])
+            F[1, 0], c[1] = -0.3 * dg, c[1] - 0.3 * (g - dg * x[0])
         x, P = F @ x + c, F @ P @ F.T + np.diag(np.r_[1e-4, 1e-3, np.zeros(lag)])
     prior = {"x0": [1.03 * scale, 0], "P0": [scale**2, 1]}
-    for estimator in (design_kalman(family, noise, **prior), design_mhe(family, noise, horizon=4, **prior)):
-        assert_same(estimator.run(y, u).x / [scale, 1], np.array(expected), 1e-6)
-    smoothed = smooth(family, noise, y, u, **prior)
-    assert_same(smoothed.x[-1] / [scale, 1], expected[-1], 1e-6)
+    assert_same(design_kalman(family, noise, **prior).run(y, u).x / [scale, 1], np.array(expected), 1e-6)
+
+    def misfits(values):
+        """In deviations, for the angle, its speed, and the noises that these imply."""
+        angle, speed = values.reshape(2, -1)
+        late = np.r_[np.zeros(lag), gravity(angle)][: len(angle)]
+        moved = angle + 0.1 * speed, 0.98 * speed + 0.1 * u[:20] - 0.3 * late
+        w = [
+            (state[1:] - following[:-1]) / np.sqrt(q)
+            for state, following, q in zip((angle, speed), moved, noise.Q, strict=True)
+        ]
+        return np.r_[
+            angle[0] - 1.03, speed[0], *w, (y[:20, 0] - 0.2 * speed - sensor(0.5 * angle + 0.1 * u[:20])) / 0.1
+        ]
+
+    mhe = design_mhe(family, noise, horizon=19, **prior)
+    for k in range(20):
+        mhe.step(y[k], u[k])
+    for found in (smooth(family, noise, y[:20], u[:20], **prior).x, mhe.window().x):
+        values = (found / [scale, 1]).T.ravel()
+        assert np.sum(misfits(values) ** 2) / 2 < least_squares(misfits, values).cost + 1e-4
 
 
-def test_a_curve_of_an_algebraic_state_is_linearised_about_its_prediction():
+def test_a_curve_of_an_algebraic_state_is_that_of_the_reduced_plant():
     x, B = np.linspace(-4, 4, 33), [[0.1, 0], [0.1, -0.3]]
     curves, names = {"g": Curve("q", x, np.sin(x))}, {"inputs": ["u", "g"], "outputs": ["y", "q"]}
     A, C = np.array([[1, 0.1], [0, 0.98]]), np.array([[0.3, 1], [1, 0.5]])
@@ -179,10 +199,11 @@ def test_a_curve_of_an_algebraic_state_is_linearised_about_its_prediction():
     model = System(whole, [*B, [0.2, 0]], [[0.3, 1, 0], [0, 0, 1]], E=np.diag([1, 1, 0]), Bw=np.eye(3, 2), **names)
     noise, u = Noise(1e-3, 0.01), np.sin(np.arange(80) / 5)
     y = plain.simulate(u, x0=[2, 0], noise=noise, seed=0).y
-    expected = design_kalman(plain, noise, x0=[1.5, 0], P0=1).run(y, u).x
     tied, prior = Family(model, curves=curves), {"x0": [1.5, 0, 0], "P0": [1, 1, np.inf]}
-    for estimator in (design_kalman(tied, noise, **prior), design_mhe(tied, noise, horizon=3, **prior)):
-        assert_same(estimator.run(y, u).x[:, :2], expected)
+    # An MHE's estimate may lie on a corner, where either slope will do for the prior. A full window has none.
+    for design, tolerance in ((design_kalman, 1e-8), (partial(design_mhe, horizon=80), 1e-3)):
+        expected = design(plain, noise, x0=[1.5, 0], P0=1).run(y, u).x
+        assert_same(design(tied, noise, **prior).run(y, u).x[:, :2], expected, tolerance)
 
 
 @pytest.mark.parametrize("design", [design_kalman, lambda *plant: design_mhe(*plant, horizon=2)])

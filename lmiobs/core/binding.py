@@ -8,6 +8,7 @@ import re
 import time
 from collections.abc import Callable, Mapping
 from functools import cache, cached_property, partial
+from itertools import accumulate, pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,7 +18,21 @@ from .build import SOURCES, library, variants
 
 PADDING = 4  # numbers in the widest register that a build uses
 Fields = Mapping[str, Any]
-_HEADERS = ("common", "tape", "tangent", "model", "observer", "filter", "smoother", "horizon")
+_HEADERS = (
+    "common",
+    "tape",
+    "evaluator",
+    "tangent",
+    "model",
+    "observer",
+    "filter",
+    "window",
+    "horizon",
+    "nonlinear",
+    "extended",
+    "smoother",
+    "iterated",
+)
 _BETWEEN_INTERRUPTS = 0.02  # seconds
 _CACHE_LINE = 64
 
@@ -141,7 +156,8 @@ class Data(Struct):
 class Engine:
     """A program's online state, in memory of its own. `c` is its struct.
 
-    To take one sample, fill `y`, `u`, `p` and `h`, call `step`, and read `results`, which lie end to end in `result`.
+    To take one sample, fill `y`, `u`, `p` and `h`, call `step`, and read `results`. They lie end to end in
+    `result`, at these `places`.
     """
 
     def __init__(self, program: Program) -> None:
@@ -154,9 +170,9 @@ class Engine:
 
         self._signals = {name: np.zeros((1, program.signals.get(name, 0)), dtype) for name in "yuph"}
         self.y, self.u, self.p, self.h = (rows[0] for rows in self._signals.values())
-        self.result, self.results, start = np.zeros(sum(map(math.prod, program.results.values())), dtype), {}, 0
-        for name, shape in program.results.items():
-            self.results[name] = self.result[start : (start := start + math.prod(shape))]
+        ends = [0, *accumulate(map(math.prod, program.results.values()))]
+        self.result, self.places = np.zeros(ends[-1], dtype), [slice(*pair) for pair in pairwise(ends)]
+        self.results = {name: self.result[place] for name, place in zip(program.results, self.places, strict=True)}
         self._samples = list[Data]()
 
     @cached_property

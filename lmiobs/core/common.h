@@ -20,7 +20,14 @@ enum {
 };
 
 /* The parts of a plant, as flags. A stage is made again only as far as they have changed. */
-enum { LMI_LOADINGS = 1, LMI_NOISE_LOADINGS = 2, LMI_COVARIANCE = 4, LMI_E = 8, LMI_ALL_PARTS = 15 };
+enum {
+    LMI_LOADINGS = 1,
+    LMI_NOISE_LOADINGS = 2,
+    LMI_COVARIANCE = 4,
+    LMI_E = 8,
+    LMI_ALL_PARTS = 15,
+    LMI_NOISE_EFFECTS = 16 /* of the noise's loadings, only those on x[k + 1] */
+};
 
 /* Two blocks of zeros, from which an estimator takes its arrays. With null blocks it only counts. */
 typedef struct {
@@ -51,6 +58,7 @@ typedef struct {
     real *cov, *innovation, *log_density; /* each may be null */
     real *residual;                       /* y less its prediction; may be null */
     real *f_std;                          /* the deviation of the error in each entry of f; may be null */
+    real *points;                         /* a nonlinear filter's, from which a smoother starts; may be null */
     real *report;                         /* of a window: its violation, active bounds and iterations; may be null */
 } lmi_data;
 

@@ -13,6 +13,7 @@ LMI_API void lmi_filter_place(lmi_filter *filter, const lmi_filter_design *desig
     filter->values = take_reals(memory, padding, 1, filter->recursion.columns.width);
     filter->offsets = take_reals(memory, padding, 1, design->states + design->unknowns);
     filter->cov = take_reals(memory, padding, design->states, design->states);
+    filter->f_std = take_reals(memory, padding, 1, design->unknowns);
     filter->normaliser = take_reals(memory, padding, 1, 1);
 }
 
@@ -24,11 +25,13 @@ PRIVATE void read_quantities(lmi_filter *filter, const pools *sources)
     lmi_recursion *r = &filter->recursion;
     const int first = r->columns.quantities, n = filter->design->states;
     gram(&sources->white, first, n, filter->cov);
+    for (int i = 0; i < filter->design->unknowns; i++) filter->f_std[i] = column_norm(&sources->white, first + n + i);
     copy(filter->offsets, filter->design->offsets, r->model->quantities);
     for (int i = 0; i < (sources->free.count ? r->model->quantities : 0); i++)
         if (column_norm(&sources->free, first + i) > RANK * reach(r)[first + i]) {
             filter->offsets[i] = not_a_number();
             if (i < n) blank(filter->cov, n, i);
+            else filter->f_std[i - n] = not_a_number();
         }
 }
 
@@ -37,9 +40,11 @@ LMI_API void lmi_filter_update(lmi_filter *filter, const real *y)
     lmi_recursion *r = &filter->recursion;
     const lmi_record before = record_in(r, filter->clock->head);
     lmi_record record = record_in(r, 1 - filter->clock->head);
-    pools sources = load(r, &before, &record, y);
+    pools sources = load(r, &before, &record, y, 0);
     if (filter->design->use_algebraic) constrain_algebraic(r, &record, &sources);
+    else sources.in_order = 0;
     constrain_outputs(r, &record, &sources);
+    join_the_rest(r, &sources);
     read_quantities(filter, &sources);
     *filter->normaliser = log_normaliser(r, &record);
     if (!filter->design->use_algebraic) {
@@ -86,6 +91,7 @@ LMI_API int lmi_filter_take(lmi_filter *filter, const lmi_data *data, int k)
     correct(r, &record, filter->mean, values, values);
     const real energy = whiten(r, &record, row_out(data->innovation, k, model->outputs));
     if (data->log_density) data->log_density[k] = *filter->normaliser - energy / 2;
+    write_residual(r, &record, values, row_out(data->residual, k, model->outputs));
     const int spoiled = mend_growth(r, &record, &now, y, values);
     status |= contradiction(r, &record, filter->mean, values);
     copy(filter->mean, values + r->columns.next, r->columns.sources - r->columns.next);
@@ -94,6 +100,8 @@ LMI_API int lmi_filter_take(lmi_filter *filter, const lmi_data *data, int k)
     values += r->columns.quantities;
     status |= read_out(row_out(data->x, k, n), values, filter->offsets, n, ready);
     status |= read_out(row_out(data->f, k, nf), values + n, filter->offsets + n, nf, clock->seen >= design->f_lag);
+    if (data->f_std)
+        scale(row_out(data->f_std, k, nf), clock->seen >= design->f_lag ? 1 : (real)NAN, filter->f_std, nf);
     if (cov) scale(cov, ready ? 1 : not_a_number(), filter->cov, n * n);
 
     copy(r->cell.last, row_in(data->p, k, model->grid.parameters), model->grid.parameters);

@@ -27,7 +27,7 @@ typedef struct {
     real *mean, *values;
     /* These follow from the latest record: */
     real *offsets; /* added to (x, f); NaN where undetermined */
-    real *cov, *normaliser;
+    real *cov, *f_std, *normaliser;
 } lmi_filter;
 
 LMI_API void lmi_filter_place(lmi_filter *filter, const lmi_filter_design *design, lmi_memory *memory);

@@ -34,15 +34,13 @@ typedef struct {
 } lmi_flow;
 
 /* A member holds a row for each of its columns in the order E, the states of z, f, (w, v), the curves' values, a
- * constant, and u at each of the `lags`. A row has the state equations, the outputs, the curves' arguments,
- * and any `forecasts`.
+ * constant, and u at each of the `lags`. A row has the state equations, the outputs, and the curves' arguments.
  */
 typedef struct {
     int padding;
     int states, equations, outputs, inputs, unknowns, noises;
     int depth, f_depth;
     int quantities;
-    int forecasts;      /* the curves' arguments again, without the algebraic states, which z cannot predict */
     int smoothing;      /* records keep what a backward pass needs */
     int most_algebraic; /* equations that any E may leave */
     int varying;        /* the parts that are made anew for each sample */
@@ -80,6 +78,7 @@ typedef struct {
     int white;
     int diagonal; /* E is */
     int any_exact;
+    int coupled; /* some white source loads both on a constraint and on something else */
     int reach_known;
     int own; /* the parts that are not the design's */
 } lmi_stage_counts;
@@ -91,11 +90,14 @@ typedef struct {
     real *solve;              /* for each state equation, its share in x[k + 1] and then in the algebraic equations */
     real *solve_dust;         /* the rounding errors of those shares */
     real *open;               /* a row over x[k + 1] for each direction that E leaves free */
+    int *open_states;         /* the state at which each of those alone has a 1 */
     real *transition;         /* a row for each entry of z, without the shift that makes delayed copies */
     int *loads;               /* which of those rows have ever been other than zero */
     real *white, *free;       /* a row for each source that the sample adds */
-    real *reach;              /* the size of each column's loadings on what can be free */
-    int *exact;               /* by column: constraints with no noise of their own, which may repeat what is known */
+    int *white_order;         /* the white sources, by the first constraint that each loads on */
+    int *first_loads, *last_loads; /* that column, or the first of the next z; and the last column that each loads on */
+    real *reach;                   /* the size of each column's loadings on what can be free */
+    int *exact; /* by column: constraints with no noise of their own, which may repeat what is known */
 } lmi_stage;
 
 typedef struct {
@@ -132,14 +134,17 @@ typedef struct {
     lmi_stage stage;
     lmi_records records;
     lmi_cell cell;
-    real *history;             /* the ring of inputs */
-    real *free;                /* the pool of free sources during a sample */
-    real *sizes;               /* how large each column has been, beside which what is left of it may be rounding */
-    real *loaded;              /* those sizes before any source was used up */
-    real *errors;              /* what each gain corrected */
-    real *doubt;               /* how far rounding may have put z off after a gap, and then in which direction */
-    real *vector, *row, *work; /* scratch */
-    int *order;
+    real *history; /* the ring of inputs */
+    real *free;    /* the pool of free sources during a sample */
+    real *sizes;   /* how large each column has been, beside which what is left of it may be rounding */
+    real *loaded;  /* those sizes before any source was used up */
+    real *errors;  /* what each gain corrected */
+    real *doubt;   /* how far rounding may have put z off after a gap, and then in which direction */
+    /* Scratch. No function may expect one of these to outlast a call that builds a stage or makes a record. */
+    real *vector; /* a row over the equations, or over the sources of one pool; `spread` leaves it alone */
+    real *row;    /* `spread` and `reach` overwrite it */
+    real *work;   /* a matrix, for one elimination, one factor or one sampled step */
+    int *order;   /* the pivots of that elimination */
 } lmi_recursion;
 
 #endif

@@ -1,6 +1,8 @@
 #include "smoother.h"
 
 #include "internal/backward.h"
+#include "internal/linearisation.h"
+#include "internal/search.h"
 
 LMI_API void lmi_smoother_place(lmi_smoother *smoother, const lmi_smoother_design *design, lmi_memory *memory)
 {
@@ -15,26 +17,60 @@ LMI_API void lmi_smoother_place(lmi_smoother *smoother, const lmi_smoother_desig
     smoother->root = take_reals(memory, padding, r->size, r->columns.width);
     smoother->pool = take_reals(memory, padding, 2 * r->size + design->model.noises, r->columns.width);
     smoother->probe = take_reals(memory, padding, 1, r->columns.width);
+    if (!design->points) return;
+    place_nonlinear(&smoother->plant, &design->nonlinear, r, memory);
+    place_search(&smoother->trajectory, memory, padding, design->points, smoother->plant.point);
+    smoother->blends = take_reals(memory, padding, design->nonlinear.has_corners ? design->points : 0, blend_size(r));
+    smoother->centres = take_reals(memory, padding, design->points, smoother->plant.point);
 }
 
-LMI_API void lmi_smoother_start(lmi_smoother *smoother) { start_recursion(&smoother->recursion, smoother->mean); }
+LMI_API void lmi_smoother_start(lmi_smoother *smoother)
+{
+    start_recursion(&smoother->recursion, smoother->mean);
+    if (!smoother->design->points) return;
+    start_evaluator(&smoother->plant.evaluator);
+    smoother->search = new_search(smoother->design->nonlinear.has_corners);
+}
+
+/* As `take_sample`, for the tangent of a nonlinear plant at the trial trajectory. */
+INLINE int take_tangent(lmi_smoother *smoother, const lmi_data *data, int k, const moment *now, real *drive)
+{
+    lmi_recursion *r = &smoother->recursion;
+    lmi_nonlinear *plant = &smoother->plant;
+    const real *point = row_in(smoother->trajectory.trial, k, plant->point);
+    const int status = keep_sample(plant, r, data, k, now, 0);
+    if (status < 0) return status;
+    real h = 0; /* nothing follows the last sample */
+    if (k + 1 < smoother->design->points) {
+        h = plant->design->timed ? data->h[k + 1] : plant->design->equations.integrator.dt;
+        if (plant->design->timed) keep_inputs(r, data, k + 1, wrapped(now->input + 1, r->model->history));
+    }
+    real *blend = smoother->search.blending == LMI_TANGENTS ? 0 : row_out(smoother->blends, k, blend_size(r));
+    const int outcome = linearise_in_search(plant, r, 0, point, h, &smoother->search, blend);
+    if (outcome) return outcome;
+    drive_at(plant, r, 0, row_in(smoother->centres, k, plant->point), drive);
+    return status;
+}
 
 LMI_API int lmi_smoother_run(lmi_smoother *smoother, const lmi_data *data, int first, int stop)
 {
     lmi_recursion *r = &smoother->recursion;
     lmi_smoother_clock *clock = smoother->clock;
     const lmi_model *model = r->model;
+    const int is_linear = !smoother->design->points;
     for (int k = first; k < stop; k++) {
         const moment now = {clock->seen, clock->input, smoother->mean};
         const lmi_record before = record_in(r, k - clock->start);
         lmi_record record = record_in(r, k - clock->start + 1);
         real *values = row_out(smoother->values, k - clock->start, r->columns.width);
         int fresh = 0;
-        if (k && k == clock->start) r->stage.counts->own = LMI_ALL_PARTS; /* the stage may be a later block's */
-        data->status[k] = take_sample(r, data, k, &now, values, &fresh);
+        if (k == clock->start) r->stage.counts->own = LMI_ALL_PARTS; /* the stage may be a later block's */
+        data->status[k] =
+            is_linear ? take_sample(r, data, k, &now, values, &fresh) : take_tangent(smoother, data, k, &now, values);
         if (data->status[k] < 0) return k;
         const real *y = row_in(data->y, k, model->outputs);
         make_record(r, &before, &record, y);
+        if (!is_linear) keep_free_means(r, &record);
         correct(r, &record, smoother->mean, values, values);
         whiten(r, &record, row_out(data->innovation, k, model->outputs));
         if (mend_growth(r, &record, &now, y, values)) data->status[k] |= LMI_NOT_CONVERGED;
@@ -51,6 +87,9 @@ LMI_API void lmi_smoother_turn(lmi_smoother *smoother)
 {
     const lmi_recursion *r = &smoother->recursion;
     const lmi_record last = record_in(r, smoother->clock->seen - smoother->clock->start);
+    if (smoother->search.blending != LMI_TANGENTS) smoother->search.blending = LMI_KEEP_BLENDS; /* for the way back */
+    clear(smoother->sources, r->size);
+    clear(smoother->root, r->size * r->columns.width);
     for (int j = 0; j < r->size; j++)
         smoother->root[j * r->columns.width + r->columns.sources + j] = last.is_free[j] ? 0 : 1;
     start_probe(r, &last, smoother->probe);
@@ -89,6 +128,8 @@ LMI_API void lmi_smoother_return(lmi_smoother *smoother, const lmi_data *data, i
         /* Inside a gap, what later samples add may cancel a prediction that had grown. */
         if (filtered > SWAMPING * (1 + largest(values + quantities, n))) data->status[k] |= LMI_NOT_CONVERGED;
         copy(smoother->sources, values + r->columns.sources, r->size);
+        if (smoother->design->points)
+            read_point(&smoother->plant, r, values, row_out(smoother->trajectory.solution, k, smoother->plant.point));
         pull_back_root(smoother, &record, cov);
         move_probe(r, &record, k, smoother->probe);
         for (int i = 0; i < n + nf; i++)
@@ -99,5 +140,13 @@ LMI_API void lmi_smoother_return(lmi_smoother *smoother, const lmi_data *data, i
         data->status[k] |= read_out(row_out(data->x, k, n), values + quantities, smoother->design->offsets, n, 1);
         data->status[k] |=
             read_out(row_out(data->f, k, nf), values + quantities + n, smoother->design->offsets + n, nf, 1);
+        if (smoother->design->points) wrap_angles(&smoother->plant, row_out(data->x, k, n), n);
     }
+}
+
+LMI_API int lmi_smoother_search(lmi_smoother *smoother, int is_solved)
+{
+    const lmi_nonlinear *plant = &smoother->plant;
+    const int count = smoother->design->points;
+    return search_on(&smoother->search, &smoother->trajectory, count, plant->point, plant->design->weights, is_solved);
 }

@@ -2,14 +2,19 @@
  *
  * A record is far larger than a row of results, so a long log is taken in blocks, and only one block's records are
  * kept.
+ *
+ * A nonlinear plant is linearised along a trial trajectory, and smoothed again and again: that is the method of Gauss
+ * and Newton. Its further quantities are what a point needs.
  */
 #ifndef LMI_SMOOTHER_H
 #define LMI_SMOOTHER_H
 
-#include "model.h"
+#include "nonlinear.h"
 
 typedef struct {
     lmi_model model;
+    lmi_nonlinear_design nonlinear;
+    int points; /* samples of the whole log, for a nonlinear plant; else 0 */
     int states, unknowns;
     int block;           /* samples */
     const real *offsets; /* added to (x, f) */
@@ -29,6 +34,11 @@ typedef struct {
     real *sources; /* the estimate of the b after the sample that the backward pass has reached, */
     real *root;    /* and a square root of its covariance */
     real *pool, *probe;
+    lmi_nonlinear plant;
+    lmi_search_points trajectory;
+    lmi_search_state search;
+    real *blends;
+    real *centres; /* the first trial, on which free sources are centred */
 } lmi_smoother;
 
 LMI_API void lmi_smoother_place(lmi_smoother *smoother, const lmi_smoother_design *design, lmi_memory *memory);
@@ -39,5 +49,9 @@ LMI_API int lmi_smoother_run(lmi_smoother *smoother, const lmi_data *data, int f
 LMI_API void lmi_smoother_turn(lmi_smoother *smoother);
 /* Smooth the block's samples from `stop` - 1 down to `first`. */
 LMI_API void lmi_smoother_return(lmi_smoother *smoother, const lmi_data *data, int first, int stop);
+/* After a pass over the whole log, which `is_solved` or was refused, choose the next trial. Returns whether the pass has
+ * converged.
+ */
+LMI_API int lmi_smoother_search(lmi_smoother *smoother, int is_solved);
 
 #endif

@@ -8,7 +8,7 @@
 
 #include "common.h"
 
-enum {
+typedef enum {
     LMI_MULTIPLY_ADD,      /* a b + c */
     LMI_MULTIPLY_SUBTRACT, /* c - a b */
     LMI_DIVIDE,
@@ -43,7 +43,7 @@ enum {
     LMI_HYPOT,
     LMI_FLOOR,
     LMI_CEIL
-};
+} lmi_operation;
 
 typedef struct {
     int arguments, constants, length;

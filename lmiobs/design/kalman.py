@@ -7,22 +7,21 @@ import numpy as np
 
 from ..arrays import Numbers
 from ..errors import InputError, NotEstimableError, warn
-from ..model.checks import as_choice, as_count, as_flag, as_instance
-from ..model.family import Family
-from ..model.noise import Noise, as_prior
-from ..model.system import System, as_discrete, as_system
+from ..model.checks import as_count, as_flag
+from ..model.noise import Noise
+from ..model.plants import AnyPlant
+from ..model.system import System
 from ..runtime.estimate import Estimate
+from ..runtime.kalman.extended import ExtendedFilter, ExtendedPredictor
 from ..runtime.kalman.filter import KalmanFilter, Predictor
 from ..runtime.kalman.smoother import smooth_log
-from ..runtime.recursion.continuous import continuous_equations, pace_of, typical_sampling
-from ..runtime.recursion.equations import Equations, closed_loop, family_equations, plant_equations
 from ..structure.analysis import require_estimable
-
-_ANALYSED = 32  # members of a family, evenly spread, whose lags are found
+from .recursion import least_lags as least_lags
+from .recursion import prepared
 
 
 def design_kalman(
-    system: System | Family,
+    system: AnyPlant,
     noise: Noise,
     *,
     x0: Numbers = None,
@@ -35,9 +34,10 @@ def design_kalman(
     """The filter that returns `x̂[k - lag | k]`: the trajectory of least whitened noise energy, read `lag` back.
 
     Args:
-        system: The plant or the family. A continuous plant, with a noise density, takes logs with their own times.
+        system: A `System`, a `Family` or `Equations`. A continuous plant, with a noise density, takes logs with their
+            own times. For a nonlinear plant this is the extended filter.
         noise: The covariance of `w` and `v`.
-        x0: The mean of `x[0]` before `y[0]` is seen; by default the operating point.
+        x0: The mean of `x[0]` before `y[0]` is seen; by default the operating point, or the middle of the ranges.
         P0: Its covariance; by default the identity. It may be inf, or have inf on its diagonal.
         lag: By default the least that determines the state. A longer one is more accurate.
         use_algebraic: False leaves out the state equation of time `k`, as Darouach, Bassong Onana and Zasadzinski do.
@@ -57,26 +57,27 @@ def design_kalman(
         >>> kalman.run([2, 2]).x.ravel().round(6)
         array([1. , 1.6])
     """
-    (equations, plants), use_algebraic = equations_of(system, noise, hold), as_flag(use_algebraic, "use_algebraic")
-    if equations.flow and not use_algebraic:
+    equations, _, prior = plant = prepared(system, noise, hold, x0, P0)
+    use_algebraic = as_flag(use_algebraic, "use_algebraic")
+    if not (equations.system.dt or use_algebraic):
         raise InputError("use_algebraic=False is for discrete plants. Leave it out, or use discretize.")
-    prior = as_prior(equations.system, x0, P0)
-    least, f_lag = least_lags(plants, varying, use_algebraic)
+    least, f_lag = plant.lags(varying, use_algebraic)
     chosen = least if lag is None else as_count(lag, "lag")
     if chosen < least:
         warn(f"With lag={chosen} some states are not yet determined, and will be NaN. The least lag is {least}.")
     design = {"noise": noise, "lag": chosen, "use_algebraic": use_algebraic, "varying": bool(varying)}
     f_lag = max(f_lag, chosen) if equations.system.unknowns and chosen > least else f_lag
-    return KalmanFilter(equations, prior, chosen, f_lag, design | ({"hold": hold} if equations.flow else {}))
+    kind = ExtendedFilter if equations.is_nonlinear else KalmanFilter
+    return kind(equations, prior, chosen, f_lag, design if equations.system.dt else design | {"hold": hold})
 
 
 def design_predictor(
-    system: System | Family, noise: Noise, *, x0: Numbers = None, P0: Numbers = None, varying: bool = False
+    system: AnyPlant, noise: Noise, *, x0: Numbers = None, P0: Numbers = None, varying: bool = False
 ) -> Predictor:
     """The predictor that returns `x̂[k + 1 | k]`. States that the samples up to `k` leave open are NaN.
 
     Args:
-        system: The discrete plant, or the family.
+        system: A discrete `System`, a `Family` or `Equations`.
         noise: The covariance of `w` and `v`.
         x0: The mean of `x[0]`, as for `design_kalman`.
         P0: Its covariance.
@@ -94,18 +95,19 @@ def design_predictor(
         >>> lmiobs.design_predictor(lmiobs.System(0.5), lmiobs.Noise(1, 1)).step(2).x.round(6)
         array([0.5])
     """
-    equations, plants = equations_of(system, noise, "zero")
-    if equations.flow:
+    equations, _, prior = plant = prepared(system, noise, "zero", x0, P0)
+    if not equations.system.dt:
         raise InputError(
             "A continuous plant has no next sample to predict. Use design_kalman, and step it to the time that you "
             "want with every output NaN; or use discretize."
         )
-    prior, design = as_prior(equations.system, x0, P0), {"noise": noise, "varying": bool(varying)}
-    return Predictor(equations, prior, -1, least_lags(plants, varying)[1], design)
+    kind = ExtendedPredictor if equations.is_nonlinear else Predictor
+    f_lag = plant.lags(varying)[1]
+    return kind(equations, prior, -1, f_lag, {"noise": noise, "varying": bool(varying)})
 
 
 def smooth(
-    system: System | Family,
+    system: AnyPlant,
     noise: Noise,
     y: Numbers,
     u: Numbers = None,
@@ -122,7 +124,7 @@ def smooth(
     """Every `x[j]` and `f[j]` of a log, each estimated from all of its samples.
 
     Args:
-        system: The plant or the family, as for `design_kalman`.
+        system: As for `design_kalman`. A nonlinear plant gets the most likely trajectory near the filter's.
         noise: The covariance of `w` and `v`.
         y: The outputs, a row per sample, with NaN where missing.
         u: The inputs.
@@ -147,42 +149,12 @@ def smooth(
         >>> lmiobs.smooth(lmiobs.System(1), lmiobs.Noise(1, 1), [2, 2]).x.ravel().round(6)
         array([1.2, 1.6])
     """
-    equations, plants = equations_of(system, noise, hold)
-    prior = as_prior(equations.system, x0, P0)
-    if systems is None and changes is None and len(plants) == 1:
+    equations, plants, prior = plant = prepared(system, noise, hold, x0, P0)
+    f_lag = plant.lags(varying=True)[1] if equations.is_nonlinear else 0
+    if systems is None and changes is None and len(plants) == 1 and not equations.is_nonlinear:
         try:
             require_estimable(plants[0])
         except NotEstimableError as error:
             if not error.fixed_modes.size or np.isinf(prior.P0).any():
                 raise
-    return smooth_log(equations, prior, y, u, p=p, t=t, changes=changes, systems=systems, noises=noises)
-
-
-def equations_of(system: Any, noise: Noise, hold: str) -> tuple[Equations, list[System]]:
-    """What the recursion runs, and discrete linear plants whose structure stands for it."""
-    noise, hold = as_instance(noise, "noise", Noise), as_choice(hold, "hold", ("zero", "linear"))
-    if not isinstance(system, Family) and (system := as_system(system)).dt == 0 and noise.density:
-        typical = typical_sampling(system, noise)
-        return continuous_equations(system, noise, pace_of(*typical), hold), [typical[0]]
-    if hold != "zero":
-        raise InputError('hold="linear" needs a continuous plant (dt=0), with Noise(..., density=True).')
-    if not isinstance(system, Family):
-        return plant_equations(as_discrete(system), noise), [system]
-    members = system.members[:: -(-len(system.members) // _ANALYSED)]
-    return family_equations(system, noise), [closed_loop(system, member) for member in members]
-
-
-def least_lags(plants: list[System], varying: bool, use_algebraic: bool = True) -> tuple[int, int]:
-    """The least lags of `x` and `f` that suit all these plants. One alone is refused if it has no estimator."""
-    varying, lags = as_flag(varying, "varying") or len(plants) > 1, [(0, 0)]
-    for plant in plants:
-        if varying and not plant.unknowns and np.array_equal(plant.E, np.eye(len(plant.states))):
-            continue
-        try:
-            analysis = require_estimable(plant, use_algebraic=use_algebraic)
-            lags.append((analysis.lag, analysis.f_lag))
-        except NotEstimableError as error:
-            if not varying:
-                remedy = "For a finite log, or if other matrices will come with the samples, pass varying=True."
-                raise NotEstimableError(f"{error} {remedy}", error.fixed_modes) from None
-    return max(lag for lag, _ in lags), max(f_lag for _, f_lag in lags)
+    return smooth_log(equations, prior, f_lag, y, u, p=p, t=t, changes=changes, systems=systems, noises=noises)

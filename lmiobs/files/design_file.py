@@ -10,8 +10,8 @@ from ..arrays import Array
 from ..design.steady import steady_state
 from ..errors import InputError, warn
 from ..model.bounds import SIGNALS, Bounds
-from ..model.family import Family
 from ..model.noise import as_prior
+from ..model.plants import covariance_of, start_of, system_of
 from ..model.system import System
 from ..model.uncertainty import as_factors
 from ..runtime.estimator import Estimator
@@ -27,8 +27,8 @@ class Design:
     """What a design file states."""
 
     path: Path
-    plant: System | Family
-    system: System  # the plant, or the `system` of its family
+    plant: Any
+    system: System  # the plant, or one with its names and sizes
     model: DesignModel
     models: dict[str, Any]  # its noise, bounds and uncertainty, where it has them
     settings: dict[str, Any] | None  # the table [estimator]
@@ -82,7 +82,7 @@ def read_design(path: Path) -> Design:
         tables, sources = read_tables(path)
         model = DesignModel(tables)
         plant, noise = model.build()
-        system = plant.system if isinstance(plant, Family) else plant
+        system = system_of(plant)
         models: dict[str, Any] = {
             name: noise if name == "noise" else built(kind, model.table(name), name)
             for name, kind in MODELS.items()
@@ -91,7 +91,7 @@ def read_design(path: Path) -> Design:
         settings = model.table("estimator") if "estimator" in tables else None
         if noise is not None:
             with naming("[noise]"):
-                noise.covariance(system)
+                covariance_of(plant, noise)
             if model.implies_density and (settings or {}).get("kind") != "observer":
                 warn(
                     f"{path}: the plant is continuous, so Q is taken as a density. "
@@ -108,7 +108,7 @@ def read_design(path: Path) -> Design:
         if settings is not None:
             check_settings(settings, models)
             with naming("[estimator]"):
-                as_prior(system, settings.get("x0"), settings.get("P0"))
+                as_prior(system, start_of(plant, settings.get("x0")), settings.get("P0"))
         require_keys(
             simulation := tables.get("simulation", {}), "simulation", ("x0", "u", "f", "p", "delta", "dt", "lost")
         )

@@ -7,11 +7,13 @@ from typing import Any
 
 from ..errors import InputError, suggest
 from ..model.checks import as_choice, as_flag
+from ..model.nonlinear.equations import Equations
 from ..model.system import System
 from .access import naming
 from .kinds import KINDS, MODELS
 
 TABLES = ("system", *MODELS, "estimator", "simulation", "parameters", "curves")
+SAMPLING_KEYS = ("discretize", "tolerance")
 
 
 @cache
@@ -30,8 +32,16 @@ def require_tables(tables: dict[str, Any]) -> None:
         if not isinstance(table, dict):
             raise InputError(f"{name} must be one table, which starts with the line [{name}].")
     if "system" not in tables:
-        raise InputError("There is no table [system]. Add one, with the plant's A at least.")
-    require_keys(tables["system"], "system", (*arguments_of(System), "discretize", "model"))
+        raise InputError("There is no table [system]. Add one, with the plant's A or its equations.")
+    if "equations" in (system := tables["system"]):
+        for key in (key for key in system if key in arguments_of(System) and key not in arguments_of(Equations)):
+            raise InputError(
+                f"[system] has both equations and {key}. State the plant in one way, and take the other out."
+            )
+        keys = ["equations", *(key for key in arguments_of(Equations) if key != "text")]
+        require_keys(system, "system", (*keys, *SAMPLING_KEYS), ["states", "outputs"])
+    else:
+        require_keys(system, "system", (*arguments_of(System), *SAMPLING_KEYS, "model", "equations"))
     for name, model in MODELS.items():
         require_keys(tables.get(name, {}), name, arguments_of(model))
 
@@ -79,4 +89,8 @@ def _home(key: str) -> str | None:
     """The table in which `key` belongs."""
     owners = [("system", System), *MODELS.items(), *(("estimator", design) for design in KINDS.values())]
     homes = {name: table for table, owner in reversed(owners) for name in arguments_of(owner) if name not in TABLES}
-    return (homes | {"discretize": "system", "kind": "estimator", "steady": "estimator"}).get(key)
+    return (
+        homes
+        | dict.fromkeys((*SAMPLING_KEYS, "equations", "ranges", "angles"), "system")
+        | {"kind": "estimator", "steady": "estimator"}
+    ).get(key)

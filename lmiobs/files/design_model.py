@@ -1,5 +1,6 @@
 """The plant and the noise of a design file, as a function of its [parameters]."""
 
+import re
 from collections.abc import Mapping
 from graphlib import CycleError, TopologicalSorter
 from itertools import product
@@ -15,9 +16,12 @@ from ..model.checks import as_array, as_count, as_number, as_vector
 from ..model.family import Family
 from ..model.grid import Curve, Parameter
 from ..model.noise import Noise
-from ..model.system import System, discretize
+from ..model.nonlinear.declarations import as_name_list
+from ..model.nonlinear.equations import Equations
+from ..model.plants import AnyPlant
+from ..model.system import System, as_system, discretize
 from .access import naming
-from .design_keys import built, require_keys
+from .design_keys import SAMPLING_KEYS, built, require_keys
 from .formulas import Formula, evaluated, names_in
 
 _CURVE_POINTS = 101
@@ -37,7 +41,7 @@ class DesignModel:
         self.bounds = {name: _range(entry, name, self.guess[name]) for name, entry in fitted.items()}
         formulas = {name: entry for name, entry in entries.items() if isinstance(entry, Formula)}
         plain = entries.keys() - {*self._grids, *fitted, *formulas}
-        self._constants = {name: as_number(entries[name], f"[parameters]: {name}") for name in entries if name in plain}
+        self._constants = {name: _as_constant(entries[name], name) for name in entries if name in plain}
         try:
             order = TopologicalSorter({name: formula.names for name, formula in formulas.items()}).static_order()
             self._formulas = {name: formulas[name] for name in order if name in formulas}
@@ -61,7 +65,7 @@ class DesignModel:
         """A table other than [system], with numbers for its formulas."""
         return self._constant(self._tables[name], name, self.values(given))
 
-    def build(self, given: Mapping[str, float] | None = None) -> tuple[System | Family, Noise | None]:
+    def build(self, given: Mapping[str, float] | None = None) -> tuple[AnyPlant, Noise | None]:
         """The plant and the noise. With the values `given` by a fit, the grids are not checked again."""
         values, noise = self.values(given), None
         if "noise" in self._tables:
@@ -73,6 +77,15 @@ class DesignModel:
             name: built(Parameter, self._constant(entry, f"parameters.{name}", values), f"parameters.{name}")
             for name, entry in self._grids.items()
         }
+        if "equations" in self._tables["system"]:
+            if curves:
+                raise InputError(
+                    "[curves] are for a plant in matrices. In equations, write the formula, or a table(...)."
+                )
+            first = self.values({**(given or {}), **{name: grid.points[0] for name, grid in grids.items()}})
+            inputs = as_name_list(self._tables["system"].get("inputs"), "inputs")
+            if grids.keys() & inputs or not self._sampled(first, None)[0].is_linear:  # else they are a family
+                return self._sampled(values, noise, grids=grids)
         require_within(
             prod(len(grid.points) for grid in grids.values()), MAX_MEMBERS, "The number of members", "Thin the points."
         )
@@ -80,6 +93,7 @@ class DesignModel:
 
         def member(**point: float) -> System:
             system, gathered = self._sampled(self.values({**(given or {}), **point}), noise, sized=not curves)
+            system = as_system(system)
             # All members share one Noise, so what a sample gathers goes into each one's Bw.
             return system.replace(Bw=system.Bw @ _smooth_root(gathered.Q)) if gathers and gathered else system
 
@@ -93,7 +107,12 @@ class DesignModel:
     def implies_density(self) -> bool:
         """Whether the plant stays continuous, and [noise] does not say what its Q is."""
         system = self._tables["system"]
-        return system.get("dt") == 0 and "discretize" not in system and "density" not in self._tables.get("noise", {})
+        has_der = re.search(r"(?m)^[^#\n]*\bder\s*\(", str(system.get("equations", ""))) is not None
+        return (
+            (has_der or system.get("dt") == 0)
+            and "discretize" not in system
+            and "density" not in self._tables.get("noise", {})
+        )
 
     def _constant(self, table: dict[str, Any], name: str, values: dict[str, Any]) -> dict[str, Any]:
         for changing in names_in(table) & self._changing:
@@ -102,21 +121,28 @@ class DesignModel:
             return evaluated(table, values)
 
     def _sampled(
-        self, values: dict[str, Any], noise: Noise | None, *, sized: bool = True
-    ) -> tuple[System, Noise | None]:
+        self, values: dict[str, Any], noise: Noise | None, *, sized: bool = True, grids: Mapping[str, Parameter] = {}
+    ) -> tuple[Any, Noise | None]:
+        """One plant with its noise, discretised if the file asks for that."""
         with naming("[system]"):
             table = evaluated(self._tables["system"], values)
-        system = built(System, table, "system", "discretize")
+        if "equations" in table:
+            with naming("[system]"):
+                system = _equations(table, values, grids)
+        else:
+            system = built(System, table, "system", *SAMPLING_KEYS)
         if "discretize" not in table:
+            if "tolerance" in table:
+                raise InputError("[system] has tolerance, which goes with discretize. Add that, or take it out.")
             return system, noise
         if system.dt != 0:
-            raise InputError("[system] has discretize, which is for a continuous plant. Add dt = 0, or take it out.")
+            remedy = "Write der(x) for next(x)" if "equations" in table else "Add dt = 0"
+            raise InputError(f"[system] has discretize, which is for a continuous plant. {remedy}, or take it out.")
+        sampling = [table[key] for key in SAMPLING_KEYS if key in table]
         with naming("[system]"):
             if noise is not None and noise.density:  # R has no entries for the arguments of curves
-                return discretize(
-                    system, noise if sized else Noise(noise.Q, 0, noise.S, density=True), table["discretize"]
-                )
-            return system.discretize(table["discretize"]), noise
+                return discretize(system, noise if sized else Noise(noise.Q, 0, noise.S, density=True), *sampling)
+            return system.discretize(*sampling), noise
 
     def _curve(self, name: str, entry: Any, values: dict[str, Any]) -> Curve:
         place = f"curves.{name}"
@@ -142,6 +168,32 @@ class DesignModel:
         ) + 1e-12 * np.abs(y).max():
             warn(f"[{place}] is up to {error:.3g} away from its formula. Give it more points, or a shorter range.")
         return curve
+
+
+def _as_constant(entry: Any, name: str) -> float | Array:
+    """A number; or a list of them, for a table in equations."""
+    what = f"[parameters]: {name}"
+    return (
+        as_array(entry, what) if isinstance(entry, list | np.ndarray) and np.size(entry) > 1 else as_number(entry, what)
+    )
+
+
+def _equations(table: dict[str, Any], values: dict[str, Any], grids: Mapping[str, Parameter]) -> Equations:
+    """The plant of a table with equations. Its constants are the parameters, and one with a grid is a known input."""
+    arguments = {key: value for key, value in table.items() if key not in ("equations", *SAMPLING_KEYS)}
+    for key in ("ranges", "constants"):
+        if not isinstance(arguments.setdefault(key, {}), dict):
+            raise InputError(f"{key} must be a table, with an entry for each name.")
+    ranges = {
+        name: built(Parameter, given, f"system.ranges.{name}") if isinstance(given, dict) else given
+        for name, given in arguments["ranges"].items()
+    }
+    inputs = as_name_list(table.get("inputs"), "inputs")
+    arguments["inputs"] = [*inputs, *(name for name in grids if name not in inputs)]
+    arguments |= {"ranges": ranges | dict(grids), "constants": values | arguments["constants"]}
+    text = table["equations"]
+    is_list = isinstance(text, list) and all(isinstance(line, str) for line in text)
+    return Equations("\n".join(text) if is_list else text, **arguments)
 
 
 def _range(entry: dict[str, Any], name: str, guess: float) -> tuple[float, float]:

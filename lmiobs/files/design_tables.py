@@ -16,7 +16,7 @@ from .matrices import SUFFIXES, TABLE_SUFFIXES, read_matrix, read_system
 from .tables.lines import as_unicode, readings
 
 _REFERENCE = re.compile(rf"(.+(?:{'|'.join(map(re.escape, SUFFIXES))}))(?::\s*(.+?))?(')?", re.IGNORECASE)
-_NAMES = ("states", "inputs", "outputs", "unknowns", "of")
+_NAMES = ("states", "inputs", "outputs", "unknowns", "of", "equations", "noises", "angles")
 _SETTINGS = ("x0", "P0", "decay", "rate", "huber")  # in [estimator], any other text is a word and no formula
 _LOGS = (
     ("simulation", "u"),
@@ -26,6 +26,7 @@ _LOGS = (
 # Files have no vectors or numbers, only matrices of one row or column. For these keys, that is what such a one means.
 _VECTORS = ("Q", "R", "P0", "x0", "x", "w", "v", "f", "u", "y", "horizon")
 _SLIPS = {
+    r"^equations\s*=\s*\"[^\"]*$": 'Put equations of several lines between three quotation marks, as in """...""".',
     r'"[^"]*\\': "Write a path with /, or in single quotes.",
     "[\u2018\u2019\u201c\u201d\u201e\u2013\u2212]": "Use plain quotation marks and minus signs.",
     r"\[[^\]]*\d[ ;]+-?\d": "Write a matrix as [[1, 2], [3, 4]].",
@@ -99,7 +100,7 @@ def rewritten(path: Path, target: Path | None, guesses: dict[str, float]) -> str
 
 
 def _is_word(keys: tuple[str, ...]) -> bool:
-    return keys[-1] in _NAMES and keys[0] != "parameters"
+    return len(keys) == (3 if keys[0] == "curves" else 2) and keys[-1] in _NAMES and keys[0] != "parameters"
 
 
 def _formula(text: str) -> Formula:
@@ -113,7 +114,7 @@ def _formula(text: str) -> Formula:
 
 def _lag(key: str, keys: tuple[str, ...]) -> str | Formula:
     """A lag that is no number is a formula, such as the name of a delay that switches."""
-    if len(keys) != 2 or keys[0] != "system" or keys[1] not in ("A", "B", "C", "D"):
+    if len(keys) != 2 or keys[0] != "system" or keys[1] not in ("A", "B", "C", "D", "Bf", "Df"):
         return key
     with suppress(ValueError):
         float(key)

@@ -19,8 +19,12 @@ from ..model.family import Family
 from ..model.family_simulation import simulate_family
 from ..model.grid import Parameter
 from ..model.noise import Noise
+from ..model.nonlinear.declarations import ends_of
+from ..model.nonlinear.equations import Equations
+from ..model.nonlinear.simulation import simulate_equations
+from ..model.plants import system_of
 from ..model.simulation import Simulation, simulate
-from ..model.system import System, discretize
+from ..model.system import System, as_system, discretize
 from .access import naming, open_binary
 from .design_file import Design, bound_limits
 from .formulas import evaluated, names_in
@@ -47,7 +51,8 @@ def simulate_design(design: Design, steps: int | None, seed: int) -> tuple[Simul
     timed = {name: value for name, value in design.simulation.items() if name in signals and "time" in names_in(value)}
     with naming("[simulation]"):
         table = evaluated({name: value for name, value in design.simulation.items() if name not in timed}, values)
-    system, noise = _true_plant(design, table)
+    plant, noise = _true_plant(design, table)
+    system = system_of(plant)
     stated = {name: _rows(value, name, signals[name], system.dt) for name, value in table.items() if name in signals}
     if steps is None:
         steps = min((len(rows) for rows in stated.values() if len(rows) > 1), default=_STEPS)
@@ -64,7 +69,7 @@ def simulate_design(design: Design, steps: int | None, seed: int) -> tuple[Simul
     low, high, _ = bounds["f"]
     ranges = {
         "f": (np.zeros(len(low)).clip(low, high) + _REACH).clip(low, high),
-        "u": system.operating_point["u"] + _REACH,
+        "u": _input_ranges(plant),
     }
     drawn: dict[str, Any] = {name: _random_steps(rng, steps, *ends) for name, ends in ranges.items() if ends.size}
     hard = np.hstack([np.where(np.isinf(bounds[name][2]), bounds[name][:2], np.inf * _REACH) for name in "wv"])
@@ -76,6 +81,12 @@ def simulate_design(design: Design, steps: int | None, seed: int) -> tuple[Simul
         "limits": None if noise is None else hard,
     }
     run: Callable[..., Simulation] = partial(simulate, system)
+    if isinstance(plant, Equations):
+        run = partial(simulate_equations, plant)
+        if plant.sampling and plant.sampling.is_white:  # white noise has no bounds
+            given["limits"] = np.hstack(
+                [np.inf * _REACH] * len(plant.form.names.noises) + [hard[:, system.Bw.shape[1] :]]
+            )
     if isinstance(family := design.plant, Family):
         walks = [_walk(rng, steps, parameter) for parameter in family.parameters.values() if "p" not in given]
         run = partial(simulate_family, family, p=np.column_stack(walks) if walks else None)
@@ -94,12 +105,22 @@ def _first_that_fits(run: Callable[..., Simulation], drawn: dict[str, Any], give
     return run(**given)
 
 
-def _true_plant(design: Design, table: dict[str, Any]) -> tuple[System, Noise | None]:
-    system, noise = design.system, design.models.get("noise")
+def _input_ranges(plant: System | Equations) -> Array:
+    """The low and the high end of each random input."""
+    if isinstance(plant, System):
+        return plant.operating_point["u"] + _REACH
+    low, high = np.reshape([ends_of(plant.ranges.get(name, (-np.inf, np.inf))) for name in plant.inputs], (-1, 2)).T
+    near = (plant.as_point(None, "u", plant.inputs) + _REACH).clip(low, high)
+    return np.where(np.isfinite(high - low), [low, high], near)
+
+
+def _true_plant(design: Design, table: dict[str, Any]) -> tuple[System | Equations, Noise | None]:
+    system: Any = design.plant if isinstance(design.plant, Equations) else design.system
+    noise = design.models.get("noise")
     if "delta" in table:
         if "uncertainty" not in design.models or isinstance(design.plant, Family):
             raise InputError("[simulation] has delta, which needs a table [uncertainty] and a plant that is no family.")
-        system = system.perturbed(design.models["uncertainty"], table["delta"])
+        system = as_system(system).perturbed(design.models["uncertainty"], table["delta"])
     if system.dt and "dt" in table:
         raise InputError("[simulation] has dt, which is for a plant that stays continuous. Take it out.")
     if system.dt:

@@ -15,7 +15,7 @@ class Aligner:
     """
 
     def __init__(self, lag: int, f_lag: int, first: dict[str, Array]) -> None:
-        self._skip = {"x": max(lag, 0), "cov": max(lag, 0), "f": f_lag}
+        self._skip = {"x": max(lag, 0), "cov": max(lag, 0), "f": f_lag, "f_std": f_lag}
         self._waiting: dict[str, Any] = {name: row[None] for name, row in first.items()}
 
     def push(self, block: Estimate, last: bool) -> Estimate:

@@ -1,7 +1,7 @@
 """Estimators whose samples the core takes."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import cached_property
 from typing import Any
 
@@ -11,6 +11,7 @@ from ..arrays import Array, Numbers
 from ..core.binding import Data, Engine, Fields, Program
 from ..errors import InputError
 from ..model.family import Family
+from ..model.grid import Parameter
 from ..model.plants import AnyPlant
 from ..model.signals import as_parameter_sample, as_sample, is_plain
 from ..model.times import Origin
@@ -100,20 +101,25 @@ def as_counter(count: float) -> int:
     return int(min(max(count, 0), _MANY_SAMPLES))
 
 
+def grid_fields(given: Iterable[Parameter]) -> dict[str, Any]:
+    """The core's `grid`."""
+    parameters = list(given)
+    return {
+        "parameters": len(parameters),
+        "corners": 2 ** sum(each.interpolated for each in parameters),
+        "counts": [len(each.points) for each in parameters],
+        "switching": [not each.interpolated for each in parameters],
+        "points": [value for each in parameters for value in each.points],
+        "rates": [-1 if each.rate is None else each.rate for each in parameters],
+    }
+
+
 def schedule_fields(family: Family | None, point: Any = None) -> dict[str, Any]:
     """The core's `grid` and `curves`. With a `point`, curves count from its arguments and values."""
-    parameters = [*family.parameters.values()] if family else []
     curves = [*family.curves.values()] if family else []
     q, c = np.zeros((2, len(curves))) if point is None else point
     return {
-        "grid": {
-            "parameters": len(parameters),
-            "corners": 2 ** sum(each.interpolated for each in parameters),
-            "counts": [len(each.points) for each in parameters],
-            "switching": [not each.interpolated for each in parameters],
-            "points": [value for each in parameters for value in each.points],
-            "rates": [-1 if each.rate is None else each.rate for each in parameters],
-        },
+        "grid": grid_fields(family.parameters.values() if family else ()),
         "curves": {
             "count": len(curves),
             "starts": np.cumsum([0, *(len(curve.x) for curve in curves)]),

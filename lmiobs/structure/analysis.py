@@ -1,17 +1,19 @@
 """Whether a plant has an estimator, with what lags, and why not."""
 
 from functools import cached_property
-from textwrap import fill
+from textwrap import fill, shorten
 from typing import Any
 
 import numpy as np
 
-from ..arrays import Array, Mask, frozen
+from ..arrays import Array, Mask, Numbers, frozen
 from ..errors import InputError, NotEstimableError
 from ..linalg.rank import TOLERANCE
 from ..model.checks import as_instance, as_number
 from ..model.family import Family
 from ..model.noise import Noise
+from ..model.nonlinear.equations import Equations
+from ..model.plants import AnyPlant
 from ..model.system import System, as_system
 from .conditions import noise_reach, rank_assumptions, reaches_everything
 from .frozen import frozen_plants
@@ -150,6 +152,11 @@ class Analysis:
         if not sensors:
             return ""
         which = f"Sensors on {listed(sensors)}" if sensors[1:] else f"A sensor on {sensors[0]}"
+        C, states = self._system.lagged.C[0], self._system.states
+        read = {states[int(row.argmax())] for row in C != 0 if row.sum() == 1}
+        if read.intersection(sensors):  # the plant has such a sensor, but an unknown input spoils it
+            which = f"Further sensors on {listed(sensors)}" if sensors[1:] else f"A further sensor on {sensors[0]}"
+            which += ", which no unknown input reaches,"
         return f"{which} would {'be enough' if enough else 'help'}."
 
     def _alike(self) -> str:
@@ -225,7 +232,34 @@ class FamilyAnalysis(Analysis):
         return "\n".join([*lines, *([f"At {self._place}:"] if self.fixed_modes.size else []), *self._mode_lines()])
 
 
-def analyze(system: System | Family, noise: Noise | None = None, *, tolerance: float = TOLERANCE) -> Analysis:
+class TangentAnalysis(Analysis):
+    """The analysis of nonlinear equations' tangent at the point `x`, `u`."""
+
+    def __init__(self, plant: Equations, noise: Noise | None, tolerance: float, x: Numbers, u: Numbers) -> None:
+        try:
+            tangent = plant.linearize(x, u)
+        except InputError:
+            if x is not None or u is not None:
+                raise
+            point = plant.trial_points()[0]  # the default point has no tangent, as at the foot of a square root
+            tangent = plant.linearize([point[name] for name in plant.states], [point[name] for name in plant.inputs])
+        self.x, self.u = tangent.operating_point["x"], tangent.operating_point["u"]
+        is_white = plant.sampling is not None and plant.sampling.is_white  # what it gathers depends on the point
+        super().__init__(as_plant(tangent), None if noise is None or is_white else noise.root(tangent), tolerance)
+
+    def __repr__(self) -> str:
+        values = zip((*self._system.states, *self._system.inputs), (*self.x, *self.u), strict=True)
+        point = shorten(", ".join(f"{name}={value:g}" for name, value in values), 400)
+        heading = (
+            f"This is about the linearisation at {point}. "
+            "Elsewhere the answer may differ, so the filters take the plant whatever it says."
+        )
+        return f"{fill(heading, 100)}\n{super().__repr__()}"
+
+
+def analyze(
+    system: AnyPlant, noise: Noise | None = None, *, tolerance: float = TOLERANCE, x: Numbers = None, u: Numbers = None
+) -> Analysis:
     """Whether a plant has an estimator, with what lags and fixed modes; and if it has none, why.
 
     Args:
@@ -233,6 +267,8 @@ def analyze(system: System | Family, noise: Noise | None = None, *, tolerance: f
             greatest slope of each curve; `.members` then holds those analyses.
         noise: With it, the report also says whether the Riccati equation has a stabilising solution.
         tolerance: The plant is scaled so that its entries are near 1, and a smaller singular value counts as zero.
+        x: The state at which nonlinear equations are linearised; by default the middle of the ranges, or zero.
+        u: Their inputs there, with the same default.
 
     Returns:
         An `Analysis`, which prints as a short report.
@@ -246,11 +282,14 @@ def analyze(system: System | Family, noise: Noise | None = None, *, tolerance: f
         >>> report.estimable, report.sensors
         (False, ('x1',))
     """
-    plant = system.system if isinstance(system, Family) else as_plant(system)
     tolerance = as_number(tolerance, "tolerance")
     if not 1e-15 <= tolerance <= 0.01:
         raise InputError(f"tolerance is {tolerance:g}; give one from 1e-15 to 0.01. The default is {TOLERANCE:g}.")
-    root = None if noise is None else as_instance(noise, "noise", Noise).root(plant)
+    noise = None if noise is None else as_instance(noise, "noise", Noise)
+    if isinstance(system, Equations) and not system.is_linear:
+        return TangentAnalysis(system, noise, tolerance, x, u)
+    plant = system.system if isinstance(system, Family) else as_plant(system)
+    root = None if noise is None else noise.root(plant)
     return FamilyAnalysis(system, root, tolerance) if isinstance(system, Family) else Analysis(plant, root, tolerance)
 
 

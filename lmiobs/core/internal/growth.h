@@ -119,7 +119,7 @@ PRIVATE int follow_doubt(lmi_recursion *r, const lmi_record *record, int spoiled
     use_gains(r, record, values);
     copy(direction, values + r->columns.next, r->size);
     real size = in_deviations(r, record, direction);
-    if (spoiled) *r->doubt = larger(*r->doubt, smaller(1 + largest(next_z, r->size), VAST));
+    if (spoiled) *r->doubt = larger(*r->doubt, smaller(1 + in_deviations(r, record, next_z), VAST));
     else *r->doubt = smaller(*r->doubt * larger((real)0.5, size), VAST);
     if (spoiled || !(size > TINY && size < VAST)) {
         for (int j = 0; j < r->size; j++) direction[j] = arbitrary(j);

@@ -23,7 +23,7 @@ PRIVATE void place_columns(lmi_recursion *r)
     rows->constant = rows->curves + model->curves.count;
     rows->inputs = rows->constant + 1;
     rows->count = rows->inputs + model->lag_count * model->inputs;
-    rows->width = model->equations + model->outputs + model->curves.count + model->forecasts;
+    rows->width = model->equations + model->outputs + model->curves.count;
 }
 
 PRIVATE void place_stage(lmi_recursion *r, lmi_memory *memory)
@@ -38,9 +38,13 @@ PRIVATE void place_stage(lmi_recursion *r, lmi_memory *memory)
     stage->solve = take_reals(memory, padding, model->equations, n + model->most_algebraic);
     stage->solve_dust = take_reals(memory, padding, model->equations, n + model->most_algebraic);
     stage->open = take_reals(memory, padding, n, n);
+    stage->open_states = take_ints(memory, n);
     stage->transition = take_reals(memory, padding, r->size, width);
     stage->loads = take_ints(memory, r->size);
     stage->white = take_reals(memory, padding, model->noises, width);
+    stage->white_order = take_ints(memory, model->noises);
+    stage->first_loads = take_ints(memory, model->noises);
+    stage->last_loads = take_ints(memory, model->noises);
     stage->free = take_reals(memory, padding, model->unknowns + n, width);
     stage->reach = take_reals(memory, padding, 1, width);
     stage->exact = take_ints(memory, r->columns.next);

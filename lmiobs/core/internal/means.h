@@ -72,6 +72,32 @@ INLINE real whiten(const lmi_recursion *r, const lmi_record *record, real *innov
     return total;
 }
 
+/* Whether a gain is that of an output's innovation. Any other belongs to the prediction. */
+INLINE int is_innovation(const lmi_recursion *r, const lmi_record *record, int gain)
+{
+    const int column = record->pivots[gain];
+    return column >= r->columns.outputs && column < r->columns.next && record->spreads[column] < UNBOUNDED;
+}
+
+/* Write y less its prediction, for the sample whose `values` have just been corrected. The prediction meets the
+ * algebraic equations, and takes unknown inputs from the outputs that are spent on them; those have no residual.
+ */
+INLINE void write_residual(const lmi_recursion *r, const lmi_record *record, const real *values, real *residual)
+{
+    const int outputs = r->model->outputs, first = r->columns.outputs, any_exact = record->counts->any_exact;
+    if (!residual) return;
+    scale(residual, -1, values + first, outputs);
+    for (int i = 0; i < record->counts->gains; i++) {
+        const real *gain = record->gains + i * r->columns.width + first;
+        /* `use_gains` has left the outputs' columns alone, unless there is an exact constraint. */
+        if (is_innovation(r, record, i) == any_exact && record->pivots[i] < r->columns.next)
+            add(residual, any_exact ? r->errors[i] : -r->errors[i], gain, outputs);
+    }
+    const real *scales = r->model->equation_scales + r->model->equations;
+    for (int i = 0; i < outputs; i++)
+        residual[i] = record->seen[i] && record->spreads[first + i] < UNBOUNDED ? residual[i] / scales[i] : (real)NAN;
+}
+
 /* The part of a sample's log-likelihood that does not depend on the data. Logarithms are slow, so few are taken. */
 PRIVATE real log_normaliser(const lmi_recursion *r, const lmi_record *record)
 {

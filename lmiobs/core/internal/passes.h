@@ -2,7 +2,7 @@
 #ifndef LMI_PASSES_H
 #define LMI_PASSES_H
 
-#include "../horizon.h"
+#include "../window.h"
 #include "backward.h"
 
 /* The slot of the record of the open window's `sample`; -1 gives what was known before the window. */

@@ -1,4 +1,4 @@
-/* Puts together one sample's plant: interpolated, sampled, changed and linearised, in that order. */
+/* Puts together one sample's plant: interpolated, sampled and changed, in that order. */
 #ifndef LMI_PLANT_H
 #define LMI_PLANT_H
 
@@ -85,25 +85,7 @@ INLINE void subtract_readings(const lmi_recursion *r, const real *y, real *drive
         if (!is_nan(y[j])) drive[r->columns.outputs + j] -= scaled_reading(r->model, y, j);
 }
 
-/* Replace each curve's value by its tangent at the predicted argument: c = c(q0) + slope (q - q0). */
-PRIVATE void linearise(lmi_recursion *r, const moment *now)
-{
-    const int first = r->model->equations + r->model->outputs;
-    real *predicted = r->vector;
-    known_terms(r, now->input, predicted);
-    for (int j = 0; j < r->stacked; j++) add(predicted, now->mean[j], plant_row(r, r->rows.states + j), r->rows.width);
-    for (int i = 0; i < r->model->curves.count; i++) {
-        real *effect = plant_row(r, r->rows.curves + i), slope = 0;
-        const real q = predicted[first + r->model->forecasts + i], value = curve_at(&r->model->curves, i, q, &slope);
-        add(plant_row(r, r->rows.constant), value - slope * q, effect, first);
-        for (int j = r->rows.states; j < r->rows.count; j++)
-            if (plant_row(r, j)[first + i] != 0)
-                add(plant_row(r, j), slope * plant_row(r, j)[first + i], effect, first);
-        clear(effect, first);
-    }
-}
-
-/* The plant of sample k, but for its curves. Returns LMI_UNCERTIFIED, a negative code or 0. */
+/* The plant of sample k, with any curves left open. Returns LMI_UNCERTIFIED, a negative code or 0. */
 PRIVATE int assemble(lmi_recursion *r, const lmi_data *data, int k, int version, int parts, int seen)
 {
     const lmi_model *model = r->model;
@@ -117,7 +99,7 @@ PRIVATE int assemble(lmi_recursion *r, const lmi_data *data, int k, int version,
         valid = all_finite(r->work, 2 * (model->states + model->inputs) * model->states);
         if (!seen) clear(plant_row(r, r->rows.unknowns), model->unknowns * r->rows.width); /* the prior is of now */
     }
-    for (int i = 0; i < (version >= 0 ? data->change_count : 0); i++) {
+    for (int i = 0; version >= 0 && i < data->change_count; i++) {
         valid &= apply_change(r, data->changes + i, version);
         checks_noise |= data->changes[i].part == LMI_COVARIANCE && !model->flow.terms;
     }
@@ -125,20 +107,41 @@ PRIVATE int assemble(lmi_recursion *r, const lmi_data *data, int k, int version,
     return valid ? status : LMI_BAD_MATRIX;
 }
 
-/* Make the stage that of sample k, keep its u, and set `drive` to what its data add to each column.
+/* Which version of the changes sample k has, or -1 for none. */
+INLINE int version_of(const lmi_data *data, int k)
+{
+    if (!data->change_count) return -1;
+    return data->versions ? data->versions[k] : k;
+}
+
+/* The parts in which a sample with that version of the changes is not the design's first member. */
+INLINE int own_parts(const lmi_model *model, const lmi_data *data, int version)
+{
+    int parts = model->varying;
+    for (int i = 0; version >= 0 && i < data->change_count; i++) parts |= data->changes[i].part;
+    return parts;
+}
+
+/* Put the u of sample k at the place `input` of the ring. */
+INLINE void keep_inputs(lmi_recursion *r, const lmi_data *data, int k, int input)
+{
+    const lmi_model *model = r->model;
+    const real *u = row_in(data->u, k, model->inputs);
+    for (int j = 0; j < model->inputs; j++) r->history[input * model->inputs + j] = u[j] - model->u_op[j];
+}
+
+/* Make the stage that of a linear plant's sample k, keep its u, and set `drive` to what its data add to each column.
  * Returns flags or a negative code. `fresh` says whether the stage may be other than that of the sample before.
  */
 INLINE int take_sample(lmi_recursion *r, const lmi_data *data, int k, const moment *now, real *drive, int *fresh)
 {
     const lmi_model *model = r->model;
     lmi_stage_counts *counts = r->stage.counts;
-    const int version = !data->change_count ? -1 : data->versions ? data->versions[k] : k;
-    const int repeats = k > 0 && data->versions && data->versions[k - 1] == version && !model->varying;
-    const real *y = row_in(data->y, k, model->outputs), *u = row_in(data->u, k, model->inputs);
-    int status = check_sample(data, k, model->outputs, model->inputs, model->grid.parameters), own = model->varying;
+    int status = check_sample(data, k, model->outputs, model->inputs, model->grid.parameters);
     if (status < 0) return status;
 
-    for (int i = 0; i < (version >= 0 ? data->change_count : 0); i++) own |= data->changes[i].part;
+    const int version = version_of(data, k), own = own_parts(model, data, version);
+    const int repeats = k > 0 && data->versions && data->versions[k - 1] == version && !model->varying;
     const int same_step =
         model->flow.terms && !data->change_count && k > 0 && now->seen > 1 && data->h[k] == data->h[k - 1];
     const int parts = (repeats || same_step) && counts->own == own ? 0 : own | counts->own;
@@ -147,20 +150,18 @@ INLINE int take_sample(lmi_recursion *r, const lmi_data *data, int k, const mome
         counts->own = outcome < 0 ? LMI_ALL_PARTS : own;
         if (outcome < 0) return outcome;
         status |= outcome;
+        build_stage(r, parts);
     }
-    for (int j = 0; j < (data->keeps_inputs ? 0 : model->inputs); j++)
-        r->history[now->input * model->inputs + j] = u[j] - model->u_op[j];
-    if (model->curves.count) linearise(r, now);
-    if (parts) build_stage(r, parts);
     *fresh = parts || same_step;
 
+    if (!data->keeps_inputs) keep_inputs(r, data, k, now->input);
     if (model->inputs || own) {
         known_terms(r, now->input, r->vector);
         spread(r, r->vector, drive, 0);
     } else {
         clear(drive, r->columns.width);
     }
-    subtract_readings(r, y, drive);
+    subtract_readings(r, row_in(data->y, k, model->outputs), drive);
     return status;
 }
 

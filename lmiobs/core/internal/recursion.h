@@ -4,6 +4,9 @@
  * one source: a free one if any loads on it, else a white one, whose value is then the whitened innovation. Each entry
  * of the next z takes one more, which makes the next F triangular. Rows are only rotated within their pool, and free
  * rows subtracted from white ones, so covariances stay positive semidefinite and no noise is ever inverted.
+ *
+ * A source of the sample's own noise joins its pool only when the first column that it loads on comes up. So with
+ * independent sensors the pool stays as small as the state, and a sensor that is missing costs nothing.
  */
 #ifndef LMI_RECURSION_H
 #define LMI_RECURSION_H
@@ -14,6 +17,10 @@
 
 typedef struct {
     pool white, free;
+    int joined;   /* of the stage's white sources, in their order */
+    int in_order; /* the constraints are imposed from left to right, and none is looked at again */
+    int holds_z;  /* the columns of the next z hold the present one, since the state equations are not yet known */
+    int stop;     /* no source that a constraint can use loads on the columns from here on */
 } pools;
 
 /* Add to a `row` the loadings of the entries of `z` that are not x[k]. */
@@ -26,7 +33,9 @@ PRIVATE void add_delayed(const lmi_recursion *r, const real *z, real *row)
             add(row + first, z[j], r->stage.transition + j * width + first, width - first);
 }
 
-/* The size that each column would have if nothing in it cancelled: the yardstick for calling it zero. */
+/* The size that each column would have if nothing in it cancelled: the yardstick for calling it zero.
+ * Leaves the variances of z in `row`.
+ */
 PRIVATE void measure(lmi_recursion *r, const lmi_record *before)
 {
     const int width = r->columns.width;
@@ -61,12 +70,51 @@ PRIVATE void merge_parallel(const lmi_recursion *r, pool *white)
     }
 }
 
+/* Let the stage's white sources join their pool, up to those that first load on the column `last`. One that loads on
+ * nothing from the column `first` on is no longer needed.
+ */
+INLINE void join_white(const lmi_recursion *r, pools *sources, int first, int last)
+{
+    const lmi_stage *stage = &r->stage;
+    const int start = sources->in_order ? first & -r->model->padding : stage->counts->first, width = r->columns.width;
+    for (; sources->joined < stage->counts->white; sources->joined++) {
+        const int source = stage->white_order[sources->joined];
+        if (stage->first_loads[source] > last) break;
+        if (sources->in_order && stage->last_loads[source] < first) continue;
+        real *row = row_of(&sources->white, sources->white.count++);
+        copy(row + start, stage->white + source * width + start, width - start);
+        if (sources->holds_z) clear(row + r->columns.next, r->columns.sources - r->columns.next);
+    }
+}
+
+/* Let all that are left join, once the constraints have been imposed. */
+INLINE void join_the_rest(const lmi_recursion *r, pools *sources)
+{
+    join_white(r, sources, r->columns.next, r->columns.next);
+}
+
+/* The row of columns for a change `z` of the stacked state. With `holds_z`, it is not taken through the dynamics. */
+INLINE void load_row(const lmi_recursion *r, const real *z, real *row, int holds_z)
+{
+    const int width = r->columns.width, first = r->stage.counts->first, next = r->columns.next;
+    int j = r->stacked - r->model->states;
+    while (j < r->stacked && z[j] == 0) j++;
+    combine(row + first, 0, z + j, r->stage.transition + j * width + first, width, r->stacked - j,
+            (holds_z ? next : width) - first);
+    if (r->size > r->model->states) add_delayed(r, z, row);
+    if (holds_z) {
+        clear(row + next, width - next);
+        copy(row + next, z, r->size);
+    }
+}
+
 /* Fill the pools from what was known `before`, for a sample with the outputs that y has. */
-PRIVATE pools load(lmi_recursion *r, const lmi_record *before, lmi_record *record, const real *y)
+INLINE pools load(lmi_recursion *r, const lmi_record *before, lmi_record *record, const real *y, int holds_z)
 {
     const lmi_stage *stage = &r->stage;
     const int width = r->columns.width, first = stage->counts->first, count = width - first, n = r->model->states;
-    pools sources = {{record->rest, 0, width}, {r->free, 0, width}};
+    pools sources = {{record->rest, 0, width}, {r->free, 0, width}, 0, !stage->counts->any_exact, holds_z, width};
+    if (holds_z && !r->model->unknowns && !stage->counts->coupled) sources.stop = r->columns.sources;
     const int any_large =
         any_above(before->factor + r->columns.next, width, r->size, r->columns.sources - r->columns.next, GROWN);
     real widest = 0; /* of the white sources, if any is large */
@@ -76,18 +124,19 @@ PRIVATE pools load(lmi_recursion *r, const lmi_record *before, lmi_record *recor
         if (!before->is_free[i]) widest = larger(widest, deviation);
         pool *home = before->is_free[i] || is_vast ? &sources.free : &sources.white;
         real *row = row_of(home, home->count++);
-        int j = r->stacked - n;
-        while (j < r->stacked && F[j] == 0) j++;
-        combine(row + first, 0, F + j, stage->transition + j * width + first, width, r->stacked - j, count);
-        if (r->size > n) add_delayed(r, F, row);
+        load_row(r, F, row, holds_z);
         if (r->model->smoothing) row[r->columns.sources + i] = 1;
         if (is_vast) scale(row + first, 1 / deviation, row + first, count);
     }
-    for (int i = 0; i < stage->counts->white; i++)
-        copy(row_of(&sources.white, sources.white.count++) + first, stage->white + i * width + first, count);
-    for (int i = 0; i < r->model->unknowns + stage->counts->open; i++)
-        copy(row_of(&sources.free, sources.free.count++) + first, stage->free + i * width + first, count);
-    if (r->size == 1 && r->model->flow.terms) merge_parallel(r, &sources.white);
+    for (int i = 0; i < r->model->unknowns + (holds_z ? 0 : stage->counts->open); i++) {
+        real *row = row_of(&sources.free, sources.free.count++);
+        copy(row + first, stage->free + i * width + first, count);
+        if (holds_z) clear(row + r->columns.next, r->columns.sources - r->columns.next);
+    }
+    if (r->size == 1 && r->model->flow.terms) {
+        join_white(r, &sources, first, r->columns.next);
+        merge_parallel(r, &sources.white);
+    }
 
     const lmi_record_counts counts = {first, stage->counts->algebraic, stage->counts->any_exact, 0, 0, 0, 0, 0};
     *record->counts = counts;
@@ -99,6 +148,7 @@ PRIVATE pools load(lmi_recursion *r, const lmi_record *before, lmi_record *recor
     }
     if (counts.any_exact) {
         measure(r, before);
+        for (int j = 0; holds_z && j < r->size; j++) r->sizes[r->columns.next + j] = square_root(r->row[j]);
         copy(r->loaded, r->sizes, width);
     }
     return sources;
@@ -154,28 +204,39 @@ PRIVATE int use_free(lmi_recursion *r, lmi_record *record, pools *sources, int s
     return best;
 }
 
+/* Give a white source to the constraint in `column`, if any loads on it. */
+INLINE void use_white(lmi_recursion *r, lmi_record *record, pools *sources, int column)
+{
+    const int first = record->counts->first, width = r->columns.width;
+    const int start = sources->in_order ? column & -r->model->padding : first;
+    record->spreads[column] = 0;
+    join_white(r, sources, column, column);
+    if (r->stage.exact[column] && !(column_norm(&sources->white, column) > RANK * r->sizes[column])) return;
+    real *gain = record->gains + record->counts->gains * width;
+    gather(r, &sources->white, column, gain, start, sources->stop);
+    if (!(gain[column] > 0)) return;
+    record->counts->doubtful |= r->stage.exact[column] && gain[column] < DOUBTFUL * r->sizes[column];
+    record->spreads[column] = gain[column];
+    clear(gain + first, start - first);
+    scale(gain + start, 1 / gain[column], gain + start, sources->stop - start);
+    clear(gain + sources->stop, width - sources->stop);
+    record->pivots[record->counts->gains++] = column;
+}
+
 /* Impose the constraints in the columns from `start` up to `stop`. */
 PRIVATE void constrain(lmi_recursion *r, lmi_record *record, pools *sources, int start, int stop)
 {
-    const int first = record->counts->first, width = r->columns.width;
+    if (sources->free.count) { /* a free source goes to whichever column it loads most, out of order */
+        sources->in_order = 0;
+        join_white(r, sources, start, r->columns.next - 1);
+    }
     for (int i = 0; i < sources->free.count; i++) {
         const int column = use_free(r, record, sources, start, stop);
         if (column < 0) break;
         record->spreads[column] = UNBOUNDED;
     }
-    for (int column = start; column < stop; column++) {
-        if (record->spreads[column] != PENDING) continue;
-        record->spreads[column] = 0;
-        if (r->stage.exact[column] && !(column_norm(&sources->white, column) > RANK * r->sizes[column])) continue;
-        real *gain = record->gains + record->counts->gains * width;
-        gather(r, &sources->white, column, gain, first, width);
-        if (gain[column] > 0) {
-            record->counts->doubtful |= r->stage.exact[column] && gain[column] < DOUBTFUL * r->sizes[column];
-            record->spreads[column] = gain[column];
-            scale(gain + first, 1 / gain[column], gain + first, width - first);
-            record->pivots[record->counts->gains++] = column;
-        }
-    }
+    for (int column = start; column < stop; column++)
+        if (record->spreads[column] == PENDING) use_white(r, record, sources, column);
 }
 
 INLINE void constrain_algebraic(lmi_recursion *r, lmi_record *record, pools *sources)
@@ -193,6 +254,7 @@ INLINE void constrain_outputs(lmi_recursion *r, lmi_record *record, pools *sourc
 PRIVATE void predict(lmi_recursion *r, lmi_record *record, pools *sources, int stop)
 {
     const int next = r->columns.next, width = r->columns.width, any_exact = record->counts->any_exact;
+    join_the_rest(r, sources);
     for (int j = 0; j < r->size; j++) record->is_free[j] = 0;
     for (int i = 0; i < sources->free.count; i++) {
         const int column = use_free(r, record, sources, next, next + r->size);

@@ -2,7 +2,7 @@
 #ifndef LMI_ROWS_H
 #define LMI_ROWS_H
 
-#include "../tangent.h"
+#include "../evaluator.h"
 #include "dense.h"
 #include "interpreter.h"
 
@@ -15,7 +15,12 @@ INLINE int equation_count(const lmi_tangent_design *design)
     return design->differential + design->algebraic + design->outputs;
 }
 
-INLINE int is_integrated(const lmi_tangent_design *design) { return design->integrator.pieces > 0; }
+/* The export of a discrete plant defines this as 0, so that the compiler leaves the integrator out. */
+#ifndef LMI_INTEGRATES
+#define LMI_INTEGRATES 1
+#endif
+
+INLINE int is_integrated(const lmi_tangent_design *design) { return LMI_INTEGRATES && design->integrator.pieces > 0; }
 
 /* The argument that is the first signal. */
 INLINE int first_signal(const lmi_tangent_design *design) { return is_integrated(design) ? design->states : 0; }

@@ -1,9 +1,10 @@
-/* Moves a window on by one sample: its data, its records, and the layout of its bounds. */
+/* Moves a linear plant's window on by one sample: its data and its records. */
 #ifndef LMI_SLIDING_H
 #define LMI_SLIDING_H
 
 #include "carrying.h"
 #include "settling.h"
+#include "solving.h"
 
 /* Keep how the new sample's columns answer to each entry of z. To `sweep` is to take for zero what has cancelled. */
 PRIVATE void keep_responses(lmi_horizon *w, const lmi_record *record, int slot, int sweep)
@@ -22,24 +23,6 @@ PRIVATE void keep_responses(lmi_horizon *w, const lmi_record *record, int slot, 
     }
 }
 
-/* Keep what later windows need of the new sample's stage. */
-PRIVATE void keep_stage(lmi_horizon *w, const lmi_record *before, const lmi_record *record, int slot)
-{
-    lmi_recursion *r = &w->recursion;
-    const lmi_horizon_design *design = w->design;
-    const int bounded = design->each + design->earlier, noises = r->model->noises;
-    measure(r, before);
-    for (int i = 0; i < bounded; i++) {
-        const int column = r->columns.quantities + i;
-        w->sizes[slot * bounded + i] = r->sizes[column] > 0   ? r->sizes[column]
-                                       : reach(r)[column] > 0 ? reach(r)[column]
-                                                              : 1;
-    }
-    for (int i = 0; i < design->robust; i++)
-        w->variances[slot * design->robust + i] = r->stage.covariance[(noises - design->robust + i) * (noises + 1)];
-    keep_responses(w, record, slot, 0);
-}
-
 /* Add a record for the new sample, dropping the oldest if the window is full. */
 PRIVATE void extend(lmi_horizon *w, const real *y, int repeats)
 {
@@ -50,59 +33,10 @@ PRIVATE void extend(lmi_horizon *w, const real *y, int repeats)
     const lmi_record before = record_of(w, clock->count - 2);
     lmi_record record = record_of(w, clock->count - 1);
     make_record(r, &before, &record, y);
-    keep_stage(w, &before, &record, slot_of(w, clock->count - 1));
+    keep_sizes(w, &before, slot_of(w, clock->count - 1));
+    keep_responses(w, &record, slot_of(w, clock->count - 1), 0);
     clock->streak = repeats && same_outputs(r, &before, y) ? counted(clock->streak) : 0;
     clock->calm = clock->streak && settled(r, &before, &record, clock->streak) ? counted(clock->calm) : 0;
-}
-
-/* Forget the columns of M, and set `moves` to be other than zero where the window's vector is undetermined. */
-PRIVATE void forget(lmi_horizon *w, real *moves)
-{
-    const int count = w->counts->open.count;
-    const lmi_record last = record_of(w, count - 1);
-    for (int i = 0; i < w->counts->columns; i++) w->column_of[w->owners[i]] = -1;
-    w->counts->columns = w->counts->effects_known = 0;
-    for (int i = 0; i < w->length; i++) moves[i] = 1;
-    start_probe(&w->recursion, &last, w->probe);
-    for (int sample = count - 1; sample >= 0; sample--) {
-        const lmi_record record = record_of(w, sample);
-        move_probe(&w->recursion, &record, sample, w->probe);
-        collect(w, sample, w->probe, moves);
-    }
-}
-
-/* Lay out the bounds for a new chain of records. */
-PRIVATE void prepare(lmi_horizon *w)
-{
-    const lmi_horizon_design *design = w->design;
-    const int each = design->each, earlier = design->earlier, count = w->counts->open.count,
-              first_v = each - design->robust;
-    const lmi_record before = record_of(w, count - 2), last = record_of(w, count - 1);
-    lmi_problem *problem = &w->problem;
-    const real *moves = problem->value;
-    w->counts->open.shared = w->counts->open.calm > design->horizon && same_root(&w->recursion, &before, &last);
-    forget(w, problem->value);
-    for (int i = 0; i < design->states + design->unknowns; i++)
-        problem->offsets[i] = moves[w->bounds + i] != 0 ? not_a_number() : design->offsets[i];
-    for (int sample = 0; sample < count; sample++) {
-        const int slot = slot_of(w, sample);
-        for (int i = 0; i < each + (sample ? 0 : earlier); i++) {
-            const int row = i < each ? earlier + sample * each + i : i - each;
-            if (i >= first_v && i < each) {
-                const real variance = w->variances[slot * design->robust + i - first_v];
-                problem->high[row] = design->huber * square_root(variance);
-                problem->low[row] = -problem->high[row];
-                problem->softness[row] = -variance;
-                problem->price[row] = 0;
-            } else {
-                problem->low[row] = design->low[i];
-                problem->high[row] = design->high[i];
-                problem->softness[row] = design->softness[i];
-                problem->price[row] =
-                    moves[row] != 0 || count < design->needs[i] ? 0 : 1 / w->sizes[slot * (each + earlier) + i];
-            }
-        }
-    }
 }
 
 PRIVATE void keep_plant(lmi_horizon *w, int time)
@@ -137,7 +71,11 @@ INLINE int slide(lmi_horizon *w, const lmi_data *data, int k)
     const lmi_record last = record_of(w, counts->open.count - 1);
     const int steady = !w->own[time] && counts->open.calm > w->design->horizon && same_outputs(r, &last, y);
     if (!steady) extend(w, y, !w->own[time]);
-    if (!steady || counts->abandoned) prepare(w);
+    if (!steady || counts->abandoned) {
+        const lmi_record before = record_of(w, counts->open.count - 2), newest = record_of(w, counts->open.count - 1);
+        counts->open.shared = counts->open.calm > w->design->horizon && same_root(r, &before, &newest);
+        prepare(w);
+    }
     if (!is_carried(w))
         drive_window(w, steady && counts->open.shared && !counts->abandoned ? counts->open.count - 1 : 0);
     counts->abandoned = 1;

@@ -69,7 +69,7 @@ PRIVATE void solve_for_next(lmi_recursion *r)
         open[j] = 1;
         for (int i = 0; i < m; i++)
             if (r->order[i] >= 0 && magnitude(row_of(&rows, i)[j]) > DUST) open[r->order[i]] = -row_of(&rows, i)[j];
-        stage->counts->open++;
+        stage->open_states[stage->counts->open++] = j;
     }
 }
 
@@ -170,21 +170,51 @@ PRIVATE void find_exact(lmi_recursion *r)
     }
 }
 
-/* The rows of the white sources. */
-PRIVATE void load_noise(lmi_recursion *r)
+/* The row of columns for these values of the first `count` noises. */
+INLINE void spread_noise(const lmi_recursion *r, const real *noises, int count, real *row, int sweep)
 {
     const lmi_terms *terms = &r->model->direct;
-    const int noises = r->model->noises, first = r->size + r->model->unknowns;
-    for (int j = 0; j < r->stage.counts->white; j++) {
-        const real *root = r->stage.root + j * noises;
-        real *row = r->stage.white + j * r->columns.width;
-        combine(r->vector, 0, root, plant_row(r, r->rows.noises), r->rows.width, noises, r->rows.width);
-        spread(r, r->vector, row, 1);
-        for (int i = 0; i < terms->count; i++)
-            if (terms->signals[i] >= first)
-                row[target_column(r, terms->targets[i])] += terms->weights[i] * root[terms->signals[i] - first];
+    const int first = r->size + r->model->unknowns;
+    clear(r->vector, r->rows.width);
+    for (int j = 0; j < count; j++)
+        if (noises[j] != 0) add(r->vector, noises[j], plant_row(r, r->rows.noises + j), r->rows.width);
+    spread(r, r->vector, row, sweep);
+    for (int i = 0; i < terms->count; i++) {
+        const int noise = terms->signals[i] - first;
+        if (noise >= 0 && noise < count) row[target_column(r, terms->targets[i])] += terms->weights[i] * noises[noise];
     }
+}
+
+/* Find the columns that each white source loads on, and sort the sources by the first of those. */
+PRIVATE void order_white(lmi_recursion *r)
+{
+    lmi_stage *stage = &r->stage;
+    stage->counts->coupled = 0;
+    for (int j = 0; j < stage->counts->white; j++) {
+        const real *row = stage->white + j * r->columns.width;
+        int first = stage->counts->first, last = r->columns.width - 1, at = j;
+        while (first < r->columns.next && row[first] == 0) first++;
+        while (last > first && row[last] == 0) last--;
+        stage->first_loads[j] = first;
+        stage->last_loads[j] = last;
+        stage->counts->coupled |= first < r->columns.next && last >= r->columns.next;
+        for (; at > 0 && stage->first_loads[stage->white_order[at - 1]] > first; at--)
+            stage->white_order[at] = stage->white_order[at - 1];
+        stage->white_order[at] = j;
+    }
+}
+
+/* The rows of the white sources. If their loadings on the constraints are `unchanged`, so are the rows that end there.
+ */
+PRIVATE void load_noise(lmi_recursion *r, int unchanged)
+{
+    const int noises = r->model->noises;
+    for (int j = 0; j < r->stage.counts->white; j++)
+        if (!unchanged || r->stage.last_loads[j] >= r->columns.next)
+            spread_noise(r, r->stage.root + j * noises, noises, r->stage.white + j * r->columns.width, 1);
+    if (unchanged) return;
     find_exact(r);
+    order_white(r);
 }
 
 /* Make the stage again, after these `parts` of its plant have changed. The root of the covariance must be at hand. */
@@ -193,7 +223,8 @@ PRIVATE void build_stage(lmi_recursion *r, int parts)
     if (parts & LMI_E) solve_for_next(r);
     r->stage.counts->first = (r->columns.outputs - r->stage.counts->algebraic) & -r->model->padding;
     if (parts & (LMI_E | LMI_LOADINGS)) load_states(r);
-    if (parts & ~LMI_LOADINGS) load_noise(r);
+    if (parts & (LMI_E | LMI_NOISE_LOADINGS | LMI_COVARIANCE)) load_noise(r, 0);
+    else if (parts & LMI_NOISE_EFFECTS) load_noise(r, 1);
 }
 
 /* Add to a `row` the delayed copies that the next z makes of `z`. */

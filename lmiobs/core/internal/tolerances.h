@@ -62,6 +62,22 @@
 #define GATHERING_STEP ((real)0.25) /* the longest speed times time for the noise's series, whose terms then */
 #define GATHERING_TERMS 9           /* fall like 0.5^j / (j + 1)!, to 1e-9 */
 
+/* The line search. Steps are in deviations of the noises, and in the states' scaled units, which are about as large. */
+#define CONVERGENCE BY_PRECISION(1e-6, 3e-3F) /* the distance from the minimum at which an iteration ends */
+#define NEARLY_CONVERGED                                                                                               \
+    BY_PRECISION(1e-3, 3e-2F)         /* the longest step that may be the last; equations are met to its square */
+#define POINT_ROUNDING (16 * EPSILON) /* the share of a point that is rounding errors */
+#define CORNER_CONVERGENCE BY_PRECISION(1e-5, 3e-3F) /* the step, and the miss of an equation, at which blends end */
+#define CORNER_PATIENCE 12 /* iterations. Most searches at a corner of a race car's tyre curves end within 20, */
+#define CORNER_DOUBLINGS BY_PRECISION(7, 3) /* and all within a thousandth of a deviation */
+#define MOST_TURNS 2           /* steps that turn back without shrinking, before the search gives up on the line */
+#define QUICK_RATE ((real)0.3) /* at a lower rate of convergence, whole steps do best */
+#define STRAIGHT ((real)0.95)  /* the cosine between two steps, above which the next may be longer, */
+#define LONGEST_SHARE 8        /* by up to this factor */
+#define GROWTH 10              /* a trial whose step is this many times its base's is rejected, */
+#define MOST_REJECTIONS 3      /* but not more often than this in a row */
+#define TAKEN_BACK ((real)0.3)
+
 /* The active set. A quantity's deviation is its posterior one. */
 #define FIXED BY_PRECISION(1e-13, 1e-6F)         /* a deviation below this, beside its size: no noise moves it */
 #define FIXED_MET BY_PRECISION(1e-9, 1e-4F)      /* how nearly such a quantity must meet a hard bound */

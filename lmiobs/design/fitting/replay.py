@@ -7,15 +7,17 @@ import numpy as np
 
 from ...arrays import Array, Numbers
 from ...core.binding import Data, Engine, Fields, Program
-from ...model.family import Family
 from ...model.noise import Noise, as_prior
+from ...model.nonlinear.equations import Equations
+from ...model.plants import AnyPlant, start_of
 from ...model.system import System
-from ...runtime.recursion.changes import bad_matrix
+from ...runtime.kalman.extended import extended_fields
 from ...runtime.recursion.continuous import continuous_equations, motion_of
-from ...runtime.recursion.equations import Equations, plant_equations
+from ...runtime.recursion.equations import EquationTables, plant_equations
+from ...runtime.recursion.estimator import refusal
 from ...runtime.recursion.layout import Layout
 from ...runtime.recursion.model import Model
-from ..kalman import equations_of
+from ..recursion import prepared
 
 _DRIFT = 256.0  # the factor by which an entry may change before the plant is scaled anew
 _FAVOUR = 2.0**-16  # on an output's scale, for each rank by which it is sooner spent
@@ -53,7 +55,7 @@ class Replay:
         self._favours = np.ones(samples["y"].shape[1])
         self._data: dict[tuple[int, ...], Data] = {}  # by the widths of the signals, which were checked
 
-    def anchor(self, plant: System | Family, noise: Noise) -> bool:
+    def anchor(self, plant: AnyPlant, noise: Noise) -> bool:
         """From now on, spend the outputs that this plant's filter spends. Returns whether that is a change.
 
         What is wholly unknown takes up the output that it loads most, once scaled. The likelihood is that of the
@@ -68,25 +70,35 @@ class Replay:
             self._favours, self._scaled = _FAVOUR ** (ranks - max(ranks.max() - _RANKS, 0)).clip(0), None
         return not np.array_equal(self._favours, before)
 
-    def innovations(self, plant: System | Family, noise: Noise) -> tuple[Array, Array]:
+    def innovations(self, plant: AnyPlant, noise: Noise) -> tuple[Array, Array]:
         """The whitened innovations, and each sample's term of the log-likelihood. The next call overwrites them."""
-        program = self._program(plant, noise)
+        model, program = self._program(plant, noise)
         if (data := self._data.get(widths := tuple(program.signals.values()))) is None:
             data = self._data[widths] = Data(program, len(self._samples["y"]), self._samples)
-        if (taken := Engine(program).run(data, 0, data.count)) < data.count:
-            raise bad_matrix(None, taken, taken)
+        if (taken := (engine := Engine(program)).run(data, 0, data.count)) < data.count:
+            raise refusal(model, engine, data.results["status"][taken], None, taken, taken)
         return data.results["innovation"], data.results["log_density"]
 
-    def _program(self, plant: System | Family, noise: Noise) -> Program:
+    def _program(self, plant: AnyPlant, noise: Noise) -> tuple[Model, Program]:
         """In the scales of an earlier plant, while they suit: finding them takes longer than filtering a short log."""
-        entries = None if isinstance(plant, Family) else _entries(plant, noise)
+        x0, P0 = self._prior
+        if isinstance(plant, Equations) and plant.is_linear:
+            self._prior = start_of(plant, x0), P0  # its System would start at its operating point
+            plant = plant.system
+        entries = _entries(plant, noise) if isinstance(plant, System) else None
         if isinstance(plant, System) and entries and self._scaled and self._scaled.suits(entries):
-            return self._changed(self._scaled, plant, noise, entries)
-        equations = self._favoured(equations_of(plant, noise, self._hold)[0])
+            return self._scaled.model, self._changed(self._scaled, plant, noise, entries)
+        ready = prepared(plant, noise, self._hold, *self._prior)
+        equations = self._favoured(ready.equations)
+        if equations.is_nonlinear:
+            f_lag = ready.lags(varying=True)[1] if equations.tangents else 0
+            model = Model(equations, Layout(equations, 0, f_lag))
+            fields = {**extended_fields(model, ready.prior, 0, f_lag, True), "states": 0, "unknowns": 0}
+            return model, Program("extended", fields, model.signals, _results(model))
         program = self._new_program(model := Model(equations, Layout(equations)))
         if entries and not (equations.pace and len(equations.pace.ties)):  # a fast part moves with the entries
             self._scaled = _Scaled(entries, model, program)
-        return program
+        return model, program
 
     def _changed(self, scaled: _Scaled, plant: System, noise: Noise, entries: _Entries) -> Program:
         """The program of a `scaled` plant, with no more made anew than must be."""
@@ -102,14 +114,18 @@ class Replay:
             return program.changed({"model": model.plant_fields()})
         return self._new_program(model)  # the prior counts from the operating point
 
-    def _favoured(self, equations: Equations) -> Equations:
+    def _favoured(self, equations: EquationTables) -> EquationTables:
         scales = equations.scales._replace(outputs=equations.scales.outputs * self._favours)
         return replace(equations, scales=scales, pace=equations.pace and equations.pace._replace(scales=scales))
 
     def _new_program(self, model: Model) -> Program:
         prior, nothing = as_prior(model.system, *self._prior), np.zeros((0, model.layout.signals))
         fields = {"model": model.fields(nothing, prior, smoothing=False), "use_algebraic": True}
-        return Program("filter", fields, model.signals, {"innovation": (model.signals["y"],), "log_density": ()})
+        return Program("filter", fields, model.signals, _results(model))
+
+
+def _results(model: Model) -> dict[str, tuple[int, ...]]:
+    return {"innovation": (model.signals["y"],), "log_density": ()}
 
 
 def _entries(system: System, noise: Noise) -> _Entries:

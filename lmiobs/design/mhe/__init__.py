@@ -6,22 +6,23 @@ from ...arrays import Numbers
 from ...limits import MAX_HORIZON, require_within
 from ...model.bounds import Bounds, as_huber
 from ...model.checks import as_count, as_flag, as_instance
-from ...model.family import Family
-from ...model.noise import Noise, as_prior
+from ...model.noise import Noise
+from ...model.plants import AnyPlant
 from ...model.system import System, as_discrete
 from ...runtime.mhe.bound_rows import BoundRows
 from ...runtime.mhe.estimator import MovingHorizonEstimator
+from ...runtime.mhe.iterated import IteratedEstimator
 from ...runtime.recursion.equations import plant_equations
 from ...runtime.recursion.layout import Layout
 from ...runtime.recursion.model import Model
-from ..kalman import equations_of, least_lags
+from ..recursion import prepared
 
 if TYPE_CHECKING:
     from .problem import WindowProblem
 
 
 def design_mhe(
-    system: System | Family,
+    system: AnyPlant,
     noise: Noise,
     *,
     horizon: int,
@@ -33,13 +34,16 @@ def design_mhe(
     solver: str | None = None,
     varying: bool = False,
     hold: str = "zero",
+    iterations: int | None = None,
 ) -> MovingHorizonEstimator:
     """The estimator that finds the trajectory of least noise energy within `bounds`, over `horizon + 1` samples.
 
-    Earlier samples enter through the Kalman filter's covariance, so with no bound active it is that filter.
+    Earlier samples enter through the Kalman filter's covariance, so with no bound active it is that filter. For a
+    nonlinear plant, each window is iterated to a local optimum.
 
     Args:
-        system: The plant or the family. A continuous plant, with a noise density, takes logs with their own times.
+        system: A `System`, a `Family` or `Equations`. A continuous plant, with a noise density, takes logs with their
+            own times.
         noise: The covariance of `w` and `v`.
         horizon: How many samples before the newest one the window holds.
         bounds: The limits on `x`, `w`, `v` and `f`.
@@ -50,6 +54,8 @@ def design_mhe(
         solver: A cvxpy solver to use in place of the compiled one.
         varying: As for `design_kalman`.
         hold: As for `design_kalman`.
+        iterations: For a nonlinear plant, the most in one step; to stop there is then no failure. By default each
+            step iterates until it has converged, and is flagged if it has not.
 
     Returns:
         An `Estimator` that also has `window()`, and whose estimates have `active`, `violation` and `iterations`.
@@ -65,7 +71,8 @@ def design_mhe(
         >>> mhe.run([-2, 3]).x.ravel().round(6)
         array([0. , 1.5])
     """
-    (equations, plants), horizon = equations_of(system, noise, hold), as_count(horizon, "horizon")
+    equations, _, prior = plant = prepared(system, noise, hold, x0, P0)
+    horizon = as_count(horizon, "horizon")
     require_within(horizon, MAX_HORIZON, "The horizon", "Shorten it: the arrival cost keeps what earlier samples said.")
     design = {
         "noise": noise,
@@ -75,13 +82,17 @@ def design_mhe(
         "relax": as_flag(relax, "relax"),
         "solver": solver,
         "varying": as_flag(varying, "varying"),
-    } | ({"hold": hold} if equations.flow else {})
-    prior, lags = as_prior(equations.system, x0, P0), least_lags(plants, varying)
-    if solver is None:
-        return MovingHorizonEstimator(equations, prior, *lags, design)
-    from .reference import ReferenceEstimator
+    }
+    if not equations.system.dt:
+        design["hold"] = hold
+    if iterations is not None:
+        design["iterations"] = as_count(iterations, "iterations", 1)
+    kind = IteratedEstimator if equations.is_nonlinear else MovingHorizonEstimator
+    if solver is not None:
+        from .reference import IteratedReference, ReferenceEstimator
 
-    return ReferenceEstimator(equations, prior, *lags, design)
+        kind = IteratedReference if equations.is_nonlinear else ReferenceEstimator
+    return kind(equations, prior, *plant.lags(varying), design)
 
 
 def mhe_problem(

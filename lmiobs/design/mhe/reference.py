@@ -14,8 +14,10 @@ from ...runtime.compiled import Online
 from ...runtime.estimate import Status
 from ...runtime.estimator import Samples
 from ...runtime.mhe.estimator import MovingHorizonEstimator
+from ...runtime.mhe.iterated import IteratedEstimator
 from ...runtime.mhe.window import Window
-from ...runtime.recursion.equations import Equations
+from ...runtime.recursion.equations import EquationTables
+from ...runtime.recursion.model import window_of
 from ..solvers import solve_verified, solver_name
 from .problem import WindowProblem
 
@@ -34,17 +36,71 @@ class _Solved(Online):
     signals: Array
 
 
-class ReferenceEstimator(MovingHorizonEstimator):
+class _SolvingEstimator(MovingHorizonEstimator):
     """Takes only each sample's plant, the arrival cost, and what is determined and how well, from the core."""
 
     _checked_from = math.inf
 
-    def __init__(self, equations: Equations, prior: Prior, lag: int, f_lag: int, design: dict[str, Any]) -> None:
+    def __init__(self, equations: EquationTables, prior: Prior, lag: int, f_lag: int, design: dict[str, Any]) -> None:
         self._problems: dict[int, WindowProblem] = {}
         super().__init__(equations, prior, lag, f_lag, design | {"solver": solver_name(design["solver"])})
 
     def __getstate__(self) -> dict[str, Any]:
         return super().__getstate__() | {"_problems": {}}  # a solved problem holds its solver, which cannot be copied
+
+    def _with_data(self, state: Online, qp: WindowProblem, y: Array) -> WindowProblem:
+        """`qp` with the data of the open window. `y` is the ring of outputs."""
+        model, w = self._model, window_of(state)
+        first, history = state.time + 1 - w.counts.open.count, model.history(state)
+        inputs = history[np.arange(first - model.input_delay, state.time + 2) % len(history)]
+        mean = state.view(w.arrivals, w.slots, model.layout.size)[first % w.slots]
+        qp._set_data(
+            y[np.arange(first, state.time + 1) % w.slots], inputs, mean, *model.record(state, w.counts.open.head)[:2]
+        )
+        return qp
+
+    def _solve_window(self, state: Online, qp: WindowProblem) -> Status:
+        """Solve `qp`. Hard bounds count as clashing only if the least violation that they allow is not zero."""
+        weights = qp._weights * (state.view(window_of(state).problem.price, len(qp._weights)) > 0)
+        qp._set_bounds(weights)
+        try:
+            self._verified(qp.problem)
+            return Status.OK
+        except SolverError:
+            if not qp._hard.size:
+                raise
+        spreads = np.zeros(len(weights))
+        ffi, lib, _ = state.program.core
+        w = ffi.addressof(state.c.window) if state.program.kind == "iterated" else state.c
+        lib.lmi_horizon_deviations(w, ffi.from_buffer("real[]", spreads), len(spreads))
+        qp._set_bounds(np.where((spreads > 0) & (weights > 0), 1 / np.where(spreads > 0, spreads, 1.0), weights))
+        self._verified(cp.Problem(cp.Minimize(cp.sum_squares(cp.pos(qp._excess[qp._hard]))), qp._equations))
+        excess = np.where(qp._softness == 0, np.maximum(qp._excess.value, 0), 0.0)
+        clashing = np.flatnonzero(excess > max(_MET, 1e-4 * excess.max()))
+        if clashing.size and not self._design["relax"]:
+            raise self._infeasible(state, list(zip(qp._index[clashing], qp._side[clashing], strict=True)))
+        units = np.where(qp._weight.value > 0, qp._weight.value, 1.0)
+        for margin in _MARGINS:
+            qp._set_bounds(weights, (excess + margin) / units)
+            try:
+                self._verified(qp.problem)
+                break
+            except SolverError:
+                if margin == _MARGINS[-1]:
+                    raise
+        return Status.RELAXED if clashing.size else Status.OK
+
+    def _verified(self, problem: Any) -> None:
+        def meets_constraints() -> bool | None:
+            size = max(1.0, *(np.abs(variable.value).max() for variable in problem.variables()))
+            met = all(np.max(constraint.violation()) <= _MET * size**0.5 for constraint in problem.constraints)
+            return (met and problem.status == cp.OPTIMAL) or None
+
+        solve_verified(problem, meets_constraints, "the window", [self._design["solver"]], _SETTINGS)
+
+
+class ReferenceEstimator(_SolvingEstimator):
+    """Solves each window of a linear plant through cvxpy."""
 
     def _start(self) -> Online:
         state, layout = _Solved(self._program), self._model.layout
@@ -71,48 +127,7 @@ class ReferenceEstimator(MovingHorizonEstimator):
         qp = qp or WindowProblem(model, self._rows, self._design["huber"], plants)
         if not any(plants):
             self._problems[len(times)] = qp
-        history = model.history(state)
-        inputs = history[np.arange(times[0] - model.input_delay, state.time + 1) % len(history)]
-        mean = window.arrivals[times[0] % len(window.y)]
-        qp._set_data(window.y[times % len(window.y)], inputs, mean, *model.record(state, clock.head)[:2])
-        return qp
-
-    def _solve_window(self, state: Online, qp: WindowProblem) -> Status:
-        """Solve `qp`. Hard bounds count as clashing only if the least violation that they allow is not zero."""
-        weights = qp._weights * (state.view(state.c.problem.price, len(qp._weights)) > 0)
-        qp._set_bounds(weights)
-        try:
-            self._verified(qp.problem)
-            return Status.OK
-        except SolverError:
-            if not qp._hard.size:
-                raise
-        spreads = np.zeros(len(weights))
-        state.call("deviations", spreads, len(spreads))
-        qp._set_bounds(np.where((spreads > 0) & (weights > 0), 1 / np.where(spreads > 0, spreads, 1.0), weights))
-        self._verified(cp.Problem(cp.Minimize(cp.sum_squares(cp.pos(qp._excess[qp._hard]))), qp._equations))
-        excess = np.where(qp._softness == 0, np.maximum(qp._excess.value, 0), 0.0)
-        clashing = np.flatnonzero(excess > max(_MET, 1e-4 * excess.max()))
-        if clashing.size and not self._design["relax"]:
-            raise self._infeasible(state, list(zip(qp._index[clashing], qp._side[clashing], strict=True)))
-        units = np.where(qp._weight.value > 0, qp._weight.value, 1.0)
-        for margin in _MARGINS:
-            qp._set_bounds(weights, (excess + margin) / units)
-            try:
-                self._verified(qp.problem)
-                break
-            except SolverError:
-                if margin == _MARGINS[-1]:
-                    raise
-        return Status.RELAXED if clashing.size else Status.OK
-
-    def _verified(self, problem: Any) -> None:
-        def meets_constraints() -> bool | None:
-            size = max(1.0, *(np.abs(variable.value).max() for variable in problem.variables()))
-            met = all(np.max(constraint.violation()) <= _MET * size**0.5 for constraint in problem.constraints)
-            return (met and problem.status == cp.OPTIMAL) or None
-
-        solve_verified(problem, meets_constraints, "the window", [self._design["solver"]], _SETTINGS)
+        return self._with_data(state, qp, window.y)
 
     def _read(self, state: Online, qp: WindowProblem) -> Array:
         """Put the solution where the compiled solver would have, and return its `(x, f, w, v)`."""
@@ -143,3 +158,33 @@ class ReferenceEstimator(MovingHorizonEstimator):
         state: Any = super()._unpack(arrays, models)
         state.signals = arrays["signals"]
         return state
+
+
+class IteratedReference(_SolvingEstimator, IteratedEstimator):
+    """Lets the core iterate each window of a nonlinear plant, and solves the last of its tangents through cvxpy."""
+
+    def _feed(self, state: Any, data: Data, samples: Samples) -> None:
+        for k in range(data.count):
+            if (status := state.call("open", data.c, k)) < 0:
+                raise self._refusal(state, status, samples.changes, k)
+            if not (state.c.progress.is_at_corner or status & Status.NOT_CONVERGED):
+                status = status & ~Status.RELAXED | self._solve_tangent(state)
+            data.results["status"][k] = state.call("commit", data.c, k, status)
+            state.time += 1
+
+    def _solve_tangent(self, state: Online) -> Status:
+        """Put cvxpy's solution in place of the core's, but for entries that the data leave open."""
+        model, stage, count = self._model, state.c.window.recursion.stage, state.c.window.counts.open.count
+        plants = []
+        for sample in range(count):
+            state.call("tangent", sample)
+            plant = state.view(stage.plant, *model.scale.shape).copy()
+            plants.append((plant, state.view(stage.covariance, *model.equations.covariance.shape).copy()))
+        qp = WindowProblem(model, self._rows, self._design["huber"], plants)
+        status = self._solve_window(state, self._with_data(state, qp, self._kept(state).y))
+        points = qp._signals.value[:, self._linearisation.signals] / self._linearisation.units
+        trial = state.view(state.c.points.trial, *points.shape)
+        state.call("find_blanks")
+        slots = np.arange(state.time + 1 - count, state.time + 1) % state.c.window.slots
+        trial[:] = np.where(self._ring(state, "blanks")[slots], trial, points)
+        return status

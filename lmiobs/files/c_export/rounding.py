@@ -8,12 +8,17 @@ from ...arrays import Array
 from ...core.binding import Data, Engine, Program
 from ...errors import InputError, LmiobsError, warn
 from ...model.noise import Noise
+from ...model.nonlinear.angles import wrapped
+from ...model.nonlinear.equations import Equations
+from ...model.system import discretize
 from ...runtime.estimate import Status
+from ...runtime.kalman.extended import ExtendedFilter
 from ...runtime.kalman.filter import KalmanFilter
 from ...runtime.observer.observer import Observer
 from ...runtime.observer.poles import spectral_radius
 from ...runtime.recursion.continuous import typical_sampling
 from ...runtime.recursion.estimator import RecursiveEstimator
+from ...runtime.recursion.nonlinear import typical_step
 
 _HARMFUL = 0.1  # the RMS effect of rounding on a state, in deviations of its error
 _DIGITS = 1e-5  # of a state's motion: this much rounding is accepted even where the state is known exactly
@@ -29,6 +34,8 @@ def check_float(estimator: Any, program: Program) -> None:
     x_op, is_observer = estimator.system.operating_point["x"], not isinstance(estimator, RecursiveEstimator)
     if isinstance(estimator, Observer) and not estimator.is_scheduled:  # a family's frozen poles show nothing
         _check_poles(estimator)
+    if isinstance(estimator.plant, Equations):  # they have no operating point, and may not hold at zero
+        x_op = estimator.x0 if is_observer else estimator._prior.x0
     if not is_observer and (harm := _harm(estimator, program, x_op)):
         raise InputError(
             f"This estimator does not work in float: on a simulated log, {harm}. Export it in double. A smaller P0, "
@@ -58,7 +65,9 @@ def _harm(estimator: Any, program: Program, x0: Array) -> str:
     fields, count = program.fields, int(np.clip(_WORK / program.reals, *_SAMPLES))
     if isinstance(estimator, RecursiveEstimator):
         mean = estimator._model.scaled_prior(estimator._prior._replace(x0=x0))[0]
-        fields = {**fields, "model": {**fields["model"], "prior_mean": mean}}
+        owner = fields.get("window", fields)
+        owner = {**owner, "model": {**owner["model"], "prior_mean": mean}}
+        fields = {**fields, "window": owner} if "window" in fields else owner
     samples, truth = _simulated(estimator, x0, count)
     programs = [Program(program.kind, fields, program.signals, program.results, each) for each in ("double", "float")]
     exact = _results(programs[0], samples)
@@ -75,7 +84,8 @@ def _harm(estimator: Any, program: Program, x0: Array) -> str:
         for sample in np.flatnonzero((np.isnan(x) != np.isnan(rounded["x"])).any(axis=1))[:1]:
             return f"rounding passes for information at sample {sample}"
         motion = np.nan_to_num(np.fmax.reduce(np.abs(x - x0), initial=0)) + np.abs(x0) * (deviations[-1] == 0)
-        errors = np.nan_to_num((rounded["x"] - x) / (deviations[:count] + _DIGITS * motion + 1e-30))
+        change = wrapped(rounded["x"] - x, estimator.system.states, getattr(estimator.plant, "angles", ()))
+        errors = np.nan_to_num(change / (deviations[:count] + _DIGITS * motion + 1e-30))
         effects = np.sqrt(np.square(np.clip(errors, -1e9, 1e9)).sum(axis=0) / max(count, 1))
     if effects.max() <= _HARMFUL:
         return ""
@@ -86,8 +96,13 @@ def _harm(estimator: Any, program: Program, x0: Array) -> str:
 
 def _simulated(estimator: Any, x0: Array, count: int) -> tuple[dict[str, Array], Array]:
     """The core's data for a log of the plant at rest but for its noise, and the true states."""
-    plant, noise, more = estimator.family or estimator.system, _noise(estimator), {}
-    if plant.dt == 0:
+    plant, noise, more = estimator.plant, _noise(estimator), {}
+    u_rest = estimator.system.operating_point["u"]
+    if isinstance(plant, Equations):
+        u_rest = plant.as_point(None, "u", plant.inputs)
+        if plant.dt == 0:
+            plant, noise = discretize(plant, noise, typical_step(plant))
+    elif plant.dt == 0:
         plant, noise = typical_sampling(plant, noise)
     parameters = [*estimator.family.parameters.values()] if estimator.family else []
     if noise is None and getattr(estimator, "covariance", None) is not None:  # or else nothing would move
@@ -104,7 +119,7 @@ def _simulated(estimator: Any, x0: Array, count: int) -> tuple[dict[str, Array],
             if count > _SAMPLES[0]:
                 count //= 4
                 continue
-        u = np.tile(estimator.system.operating_point["u"], (count, 1))
+        u = np.tile(u_rest, (count, 1))
         return {"y": np.clip(y, -1e30, 1e30), "u": u, "p": p, "h": np.full((count, 1), plant.dt)}, truth
 
 
@@ -130,8 +145,12 @@ def _results(program: Program, samples: dict[str, Array]) -> dict[str, Any]:
 def _deviations(estimator: Any, samples: dict[str, Array], x: Array, truth: Array) -> Array:
     """The deviation of the error in each state, at each sample; infinite where nothing says what it is."""
     if isinstance(estimator, RecursiveEstimator):
-        twin = KalmanFilter(estimator._model.equations, estimator._prior, estimator.lag, estimator.f_lag, {})
-        return np.sqrt(np.diagonal(_results(twin._program, dict(samples))["cov"], axis1=1, axis2=2))
+        equations = estimator._model.equations
+        twin = (ExtendedFilter if equations.is_nonlinear else KalmanFilter)(
+            equations, estimator._prior, estimator.lag, estimator.f_lag, {}
+        )
+        deviations = np.sqrt(np.diagonal(_results(twin._program, dict(samples))["cov"], axis1=1, axis2=2))
+        return np.vstack([deviations, np.full((len(truth) - len(deviations), truth.shape[1]), np.inf)])
     if getattr(estimator, "covariance", None) is not None:
         return np.sqrt(np.diag(estimator.covariance)) + 0 * truth
     if _noise(estimator) is None or len(x) <= abs(estimator.lag):

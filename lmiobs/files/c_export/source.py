@@ -11,11 +11,13 @@ from typing import Any
 from ...core.binding import PADDING, Program, core
 from ...core.build import SOURCES
 from ...errors import InputError
+from ...model.nonlinear.equations import Equations
 from ...runtime.compiled import CompiledEstimator
 from ...runtime.estimator import Estimator
 from .names import with_private_names
 from .rounding import check_float
-from .tables import Tables
+from .tables import TableWriter
+from .unrolling import unrolled
 
 PRECISIONS = ("double", "float")
 _TITLES = {"observer": "A fixed-gain observer", "kalman": "A Kalman filter", "predictor": "A one-step predictor"}
@@ -32,8 +34,10 @@ def c_files(estimator: Estimator, path: Path, precision: str, example: bool = Fa
     name = name if name[:1].isalpha() else f"observer_{name}".rstrip("_")
     own = estimator._program
     fields = estimator._exported(PADDING if len(estimator.system.states) >= _WORTH_PADDING else 1)
-    capped = {"max_iterations": f"{name.upper()}_MAX_ITERATIONS"} if own.kind == "horizon" else {}
-    tables = Tables(core(precision)).constant(f"lmi_{own.kind}_design", "design", {**fields, **capped})
+    written, tape = unrolled(fields, core(precision))
+    if window := _window_fields(own.kind, written):
+        window["max_iterations"] = f"{name.upper()}_MAX_ITERATIONS"
+    tables = TableWriter(core(precision)).constant(f"lmi_{own.kind}_design", "design", written)
     program = Program(own.kind, fields, own.signals, own.results, precision)
     main = path.with_name(f"{path.stem}_main.c")
     values: dict[str, Any] = {
@@ -43,7 +47,8 @@ def c_files(estimator: Estimator, path: Path, precision: str, example: bool = Fa
         "source": path.name,
         "main": main.name,
     }
-    values |= {"tables": tables} | _estimator(estimator, program) | _signals(estimator, program, name)
+    values |= {"tables": tables, "core": _with_headers(SOURCES / f"{own.kind}.c", set(), tape)}
+    values |= _estimator(estimator, program) | _signals(estimator, program, name)
     if precision == "float":
         check_float(estimator, program)
 
@@ -69,14 +74,28 @@ def _exportable(estimator: Estimator) -> CompiledEstimator:
     return estimator
 
 
+def _window_fields(kind: str, fields: Any) -> dict[str, Any]:
+    """Those of a moving-horizon estimator's window; none for another estimator."""
+    return fields if kind == "horizon" else fields.get("window", {})
+
+
 def _estimator(estimator: CompiledEstimator, program: Program) -> dict[str, Any]:
     """What the templates say of the estimator, its code and its memory."""
     is_float, size = program.precision == "float", program.core.dtype.itemsize
-    state_bytes = size * (program.reals + math.ceil(4 * program.ints / size))  # the struct ends on a whole number
+    window, equations = (
+        _window_fields(program.kind, program.fields),
+        program.fields.get("nonlinear", {}).get("equations", {}),
+    )
+    residuals = max(len(estimator.system.outputs), 1)  # C has no empty arrays
+    state_bytes = size * (
+        program.reals + residuals + math.ceil(4 * program.ints / size)
+    )  # the struct ends on a whole number
     return {
         "title": _TITLES.get(estimator.kind, "A moving-horizon estimator"),
         "version": version("lmiobs"),
-        "library": "needs no math library" if program.kind == "observer" else "needs the math library, -lm",
+        "library": "needs no math library"
+        if program.kind == "observer" and not isinstance(estimator.plant, Equations)
+        else "needs the math library, -lm",
         "real": program.precision,
         "is_float": is_float,
         "digits": 9 if is_float else 17,
@@ -85,11 +104,13 @@ def _estimator(estimator: CompiledEstimator, program: Program) -> dict[str, Any]
         "reals": program.reals,
         "ints": program.ints,
         "bytes": f"{state_bytes:,}",
-        "has_iterations": program.kind == "horizon",
-        "max_iterations": program.fields.get("max_iterations"),
-        "has_covariance": program.kind == "filter",
+        "has_iterations": bool(window),
+        "max_iterations": window.get("max_iterations"),
+        "has_covariance": program.kind in ("filter", "extended"),
+        "is_nonlinear": bool(equations.get("states")),
+        "skips_integrator": "nonlinear" in program.fields and not equations.get("integrator"),
+        "residuals": residuals,
         "engine": f"lmi_{program.kind}",
-        "core": _with_headers(SOURCES / f"{program.kind}.c", set()),
     }
 
 
@@ -99,7 +120,7 @@ def _signals(estimator: CompiledEstimator, program: Program, name: str) -> dict[
     given = {"y": system.outputs, "u": system.inputs} | ({"p": parameters} if parameters else {})
     named, timed = given | {"x": system.states, "f": system.unknowns}, system.dt == 0
     arguments, call, columns = [f"{name}_state *state"], ["&state"], list[str]()
-    data = {letter: letter for letter in named}
+    data = {letter: letter for letter in named} | {"residual": "residual"}
     for letter, names in given.items():
         arguments.append(f"const {name}_real *{letter}")
         call.append(f"in + {len(columns)}")
@@ -120,20 +141,23 @@ def _signals(estimator: CompiledEstimator, program: Program, name: str) -> dict[
         "arguments": ", ".join(arguments),
         "call": ", ".join(call),
         "when": "at each sample, with the seconds h since the last" if timed else f"every {system.dt:.15g} s",
-        "data": Tables(program.core).initialiser("lmi_data", data, depth=2),
+        "data": TableWriter(program.core).initialiser("lmi_data", data, depth=2),
         "columns_in": _comment(", ".join(columns)),
         "columns_out": _comment(", ".join([*system.states, *system.unknowns, "status"])),
     }
 
 
-def _with_headers(source: Path, seen: set[Path]) -> str:
-    """One of the core's files, with each of the core's headers in the place where it is first included."""
+def _with_headers(source: Path, seen: set[Path], tape: str) -> str:
+    """One of the core's files, with each of the core's headers in the place where it is first included.
+
+    The C of the `tape` stands for the interpreter.
+    """
     source = source.resolve()
     if source in seen:
         return ""
     seen.add(source)
-    text = source.read_text(encoding="utf-8")
-    text = re.sub(r'(?m)^#include "(.+)"\n', lambda found: _with_headers(source.parent / found[1], seen), text)
+    text = tape if source.name == "interpreter.h" else source.read_text(encoding="utf-8")
+    text = re.sub(r'(?m)^#include "(.+)"\n', lambda found: _with_headers(source.parent / found[1], seen, tape), text)
     return f"/* ---- {source.name} ---- */\n{text}"
 
 

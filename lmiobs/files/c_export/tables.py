@@ -9,7 +9,7 @@ from ...core.binding import Core, Fields
 from ...errors import InputError
 
 
-class Tables:
+class TableWriter:
     """Collects the arrays of a struct while its initialiser is written."""
 
     def __init__(self, build: Core) -> None:
@@ -40,9 +40,9 @@ class Tables:
         if value is None:
             return "0"
         if kind.kind == "primitive":
-            return self._literals(np.array([value]), kind.cname)[0]
+            return literals(np.array([value]), kind.cname)[0]
         array = np.atleast_2d(value if np.size(value) else [0])  # C has no empty arrays
-        rows = [", ".join(self._literals(row, kind.item.cname)) for row in array.reshape(-1, array.shape[-1])]
+        rows = [", ".join(literals(row, kind.item.cname)) for row in array.reshape(-1, array.shape[-1])]
         body = rows[0]
         if len(rows) > 1 or len(body) + len(path) > 90:
             indents: Any = {"initial_indent": " " * 4, "subsequent_indent": " " * 4, "break_on_hyphens": False}
@@ -50,11 +50,13 @@ class Tables:
         self._arrays.append(f"static const {'int' if kind.item.cname == 'int' else 'real'} {path}[] = {{{body}}};\n")
         return path
 
-    def _literals(self, values: Any, kind: str) -> list[str]:
-        """The shortest decimals that give back each number's bits."""
-        if kind == "int":
-            return [str(int(value)) for value in values]
-        if np.abs(values[np.isfinite(values)]).max(initial=0) > np.finfo(self._build.dtype).max:
-            raise InputError(f"The estimator holds numbers too large for a {kind}. Use double, or other units.")
-        texts = [str(value) for value in values.astype(self._build.dtype)]
-        return [text.replace("inf", "UNBOUNDED") if "inf" in text else text + "F" * (kind == "float") for text in texts]
+
+def literals(values: Any, kind: str) -> list[str]:
+    """The shortest decimals that give back each number's bits."""
+    if kind == "int":
+        return [str(int(value)) for value in values]
+    dtype = np.float32 if kind == "float" else np.float64
+    if np.abs(values[np.isfinite(values)]).max(initial=0) > np.finfo(dtype).max:
+        raise InputError(f"The estimator holds numbers too large for a {kind}. Use double, or other units.")
+    texts = [str(value) for value in values.astype(dtype)]
+    return [text.replace("inf", "UNBOUNDED") if "inf" in text else text + "F" * (kind == "float") for text in texts]

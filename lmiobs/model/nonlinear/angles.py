@@ -16,7 +16,7 @@ def wrapped(values: Array, names: Sequence[str], angles: Iterable[str]) -> Array
     return np.where(is_angle, values - 2 * np.pi * np.round(values / (2 * np.pi)), values)
 
 
-def periodic_states(form: Form, angles: Sequence[str], points: Mapping[str, Array]) -> list[str]:
+def periodic_states(form: Form, angles: Sequence[str], points: Sequence[Mapping[str, float]]) -> list[str]:
     """The angles among the states that can lose whole turns without a change to the plant, as tried at `points`.
 
     That holds for a heading. It does not for a shaft on a spring, whose angle is then wrapped only when reported.
@@ -25,9 +25,10 @@ def periodic_states(form: Form, angles: Sequence[str], points: Mapping[str, Arra
     wraps = np.array([False] * m + [name in angles for name in form.names.outputs])[:, None]
 
     def values(turned: str | None) -> Array:
-        at = {each: points[each.name] + (2 * np.pi if each.name == turned else 0.0) for each in form.signals}
+        at = {each: np.array([point.get(each.name, 0.0) for point in points]) for each in form.signals}
+        at = {each: value + 2 * np.pi if each.name == turned else value for each, value in at.items()}
         with np.errstate(all="ignore"):
-            return np.array(np.broadcast_arrays(*form.graph.evaluate(rows, at), points[states[0]])[:-1])
+            return np.array(np.broadcast_arrays(*form.graph.evaluate(rows, at), np.zeros(len(points)))[:-1])
 
     periodic, before = [], values(None)
     for name in (name for name in states if name in angles):

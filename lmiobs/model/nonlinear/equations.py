@@ -9,19 +9,19 @@ import numpy as np
 from ...arrays import Array, Numbers, frozen
 from ...errors import InputError, suggest
 from ..checks import Immutable, as_number, as_vector
+from ..discretization import judge_sampling
 from ..noise import Noise
 from ..simulation import Simulation
 from ..system import System
 from .angles import periodic_states
 from .declarations import as_angles, as_constants, as_ranges, as_signal_names, ends_of
-from .form import Sampling, Signal
+from .form import Sampling
 from .functions import traced_text
-from .linear import Slopes, linear_system, sampled_system, system_of, tangent_of
+from .linear import linear_system, sampled_system
 from .reading import read_form
-from .sample_map import SIMULATING, Evaluator, Rows, SampleMap
+from .sample_map import SampleMap
 from .simulation import simulate_equations
-
-_TRIALS = 4  # points at which the structure of the equations is tried
+from .tangents import sampled_tangents, trial_points, written_tangent
 
 
 class Equations(Immutable):
@@ -173,6 +173,8 @@ class Equations(Immutable):
         vars(copy).update({name: vars(self)[name] for name in kept}, dt=dt, sampling=sampling._replace(dt=dt))
         if not copy.is_linear:
             copy.require_sampleable()
+            if any(signal.lag and signal.name in self.states for signal in self.form.signals):
+                judge_sampling(copy.tangent, copy.system)  # delayed states are interpolated, which is not exact
         return copy
 
     def linearize(self, x: Numbers = None, u: Numbers = None) -> System:
@@ -190,12 +192,16 @@ class Equations(Immutable):
         if self.is_linear and x is None and u is None:
             return self.system
         x, u = self.as_point(x, "x", self.states), self.as_point(u, "u", self.inputs)
-        point = dict(zip((*self.states, *self.inputs), (*x, *u), strict=True))
-        E, values, slopes, noises = self._tangent(point, "At the point of linearisation")
-        operating_point = {"x": x, "u": u, "y": values[len(E) :]}
+        point, when = dict(zip((*self.states, *self.inputs), (*x, *u), strict=True)), "At the point of linearisation"
+        if self.sampling and not self.is_linear:
+            tangent = sampled_tangents(self._sloped, [point], when)[0]
+        else:
+            tangent = written_tangent(self.form, point, when)
+        operating_point = {"x": x, "u": u, "y": tangent.values[len(tangent.E) :]}
         if self.is_linear:
+            operating_point["x"] = np.pad(x, (0, len(self.system.states) - len(x)))  # late unknown inputs add states
             return self.system.replace(operating_point=operating_point)
-        return system_of(self.form, E, slopes, noises, self.dt, operating_point)
+        return tangent.system(self.form, self.dt, operating_point)
 
     def simulate(
         self,
@@ -235,7 +241,16 @@ class Equations(Immutable):
     @cached_property
     def system(self) -> System:
         """The `System` of linear equations. For others, a tangent at an arbitrary point, with no operating point."""
-        return self._linear or self.tangents()[0]
+        if self._linear is not None:
+            return self._linear
+        if self.sampling is None:
+            return self.tangent
+        return sampled_tangents(self._sloped, self.trial_points()[:1])[0].system(self.form, self.dt)
+
+    @cached_property
+    def tangent(self) -> System:
+        """The tangent of the equations as they are written, before any `discretize`, at an arbitrary point."""
+        return written_tangent(self.form, self.trial_points()[0]).system(self.form, self.arguments()["dt"])
 
     @cached_property
     def start(self) -> Array:
@@ -250,34 +265,11 @@ class Equations(Immutable):
     def sample_map(self, slopes_in: tuple[str, ...], sampling: Sampling | None = None) -> SampleMap:
         """What one sample does, with slopes in the signals of those names. Continuous equations need a `sampling`."""
         ranges = {name: ends_of(given) for name, given in self.ranges.items() if name not in self.periodic}
-        typical = {name: float(values[0]) for name, values in self.trial_points().items()}
-        return SampleMap(self.form, ranges, typical, sampling or self.sampling, slopes_in)
+        return SampleMap(self.form, ranges, self.trial_points()[0], sampling or self.sampling, slopes_in)
 
-    def trial_points(self, near: Array | None = None) -> dict[str, Array]:
-        """For each name, a few values with nothing special about them: within its range, or else `near` that state.
-
-        The structure of the equations is read there. At a point such as rest, slopes vanish that elsewhere do not.
-        """
-        rng, points = np.random.default_rng(0), {}
-        centres = {} if near is None else dict(zip(self.states, near.tolist(), strict=True))
-        for name in (*self.states, *self.inputs, *self.unknowns):
-            low, high = ends_of(self.ranges.get(name, (-np.inf, np.inf)))
-            shares = rng.uniform(0.3, 0.7, _TRIALS)
-            if np.isfinite(high - low):
-                points[name] = low + shares * (high - low)
-            else:
-                centre = float(np.clip(centres.get(name, 0.0), low, high))
-                points[name] = centre + (-1 if centre == high else 1) * shares * (0.2 * abs(centre) or 1.0)
-        return points | {name: np.zeros(_TRIALS) for name in self.form.names.noises}
-
-    def tangents(self, near: Array | None = None) -> list[System]:
-        """The tangent at each of the `trial_points`, with 1 in place of any slope that has no value there."""
-        points, systems = self.trial_points(near), []
-        for trial in range(_TRIALS):
-            E, _, slopes, noises = self._tangent({name: float(values[trial]) for name, values in points.items()}, None)
-            finite = {signal: np.where(np.isfinite(column), column, 1.0) for signal, column in slopes.items()}
-            systems.append(system_of(self.form, E, finite, noises, self.dt))
-        return systems
+    def trial_points(self, near: Array | None = None) -> list[dict[str, float]]:
+        """A few arbitrary points within the ranges, or else `near` that state."""
+        return trial_points(self.form.names, {name: ends_of(given) for name, given in self.ranges.items()}, near)
 
     def require_sampleable(self) -> None:
         """Refuse continuous equations whose algebraic ones do not fix the algebraic states."""
@@ -297,36 +289,10 @@ class Equations(Immutable):
     def _sloped(self) -> SampleMap:
         return self.sample_map((*self.states, *self.inputs, *self.unknowns, *self.form.names.noises))
 
-    def _tangent(self, point: dict[str, float], when: str | None) -> tuple[Array, Array, Slopes, Sequence[str]]:
-        """`E`, the values, the slopes and the noises' names at a point. With `when`, what is not finite is an error."""
-        if self.sampling is None or self.is_linear:
-            values, slopes = tangent_of(self.form, {each: point.get(each.name, 0.0) for each in self.form.signals})
-            for row in np.flatnonzero(~np.isfinite(sum(slopes.values(), values)))[: when is not None]:
-                raise InputError(f"{when}, the equation in {self.form.lines[row]} has no finite slope. Choose another.")
-            return self.form.E, values, slopes, self.form.names.noises
-        sample_map, evaluate = self._sloped, Evaluator(self._sloped, SIMULATING if when else 1e-4)
-        evaluate.signals[:] = [point.get(signal.name, 0.0) for signal in sample_map.signals]
-        for rows in Rows:
-            try:
-                evaluate(rows, when or "")
-            except InputError:
-                if when:
-                    raise
-                if rows == Rows.DYNAMICS:  # no step can be taken from there, so it is as if nothing moved
-                    evaluate.slopes[: len(self.states), : len(sample_map.E)] = sample_map.E.T
-        slopes = dict(zip(sample_map.signals, evaluate.slopes.copy(), strict=True))
-        E, noises = np.pad(sample_map.E, [(0, len(self.form.E) - len(sample_map.E)), (0, 0)]), self.form.names.noises
-        if sample_map.gathers:
-            noises = tuple(f"noise of {self.states[pivot]}" for pivot in sample_map.pivots)
-            slopes |= dict(zip(map(Signal, noises), np.eye(len(noises), len(evaluate.values)), strict=True))
-        return E, evaluate.values.copy(), slopes, noises
-
     def covariance(self, noise: Noise) -> Array:
         """`[[Q, S], [S', R]]` at the sizes of this plant. Where `w` is white within a step, `Q` is its density."""
-        if not (self.sampling and self.sampling.is_white):
-            return noise.covariance(self.system)
-        named = System(0, Bw=np.zeros((1, len(self.form.names.noises))), C=np.zeros((len(self.outputs), 1)))
-        return noise.covariance(named)
+        is_white = self.sampling is None or self.sampling.is_white  # or the plant is as it was written
+        return noise.covariance(self.tangent if is_white and not self.is_linear else self.system)
 
     def as_point(self, given: Numbers, what: str, names: Sequence[str]) -> Array:
         """A value for each of these names: as `given`, or else the middle of its range, or zero."""

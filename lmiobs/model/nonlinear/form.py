@@ -63,3 +63,9 @@ class Form:
     def is_affine(self) -> bool:
         """Whether every equation is linear, but for a constant."""
         return all(self.graph.are_affine([*self.right, *self.readings], set(self.signals)))
+
+    @cached_property
+    def has_corners(self) -> bool:
+        """Whether some slope may jump."""
+        operations = {self.graph.nodes[each].operation for each in self.graph.needed([*self.right, *self.readings])}
+        return not operations.isdisjoint(("abs", "min", "max", "table", "sign"))

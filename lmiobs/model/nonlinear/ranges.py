@@ -64,7 +64,7 @@ def _usable_range(
 ) -> tuple[float, float]:
     """A signal's range, with each end moved in at which one of these `slopes` is not finite."""
     low, high = ranges[signal.name]
-    width = high - low if np.isfinite(high - low) else max(abs(typical[signal.name]), 1.0)
+    width = high - low if np.isfinite(high - low) else max(abs(typical.get(signal.name, 0.0)), 1.0)
     ends = np.array([low, high])
     point = {each: np.float64(typical.get(each.name, 0.0)) for each in graph.variables(slopes)}
     with np.errstate(all="ignore"):

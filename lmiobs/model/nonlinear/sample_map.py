@@ -53,7 +53,7 @@ class SampleMap:
     ) -> None:
         self.form, self.sampling, self._typical = form, sampling, typical
         self.graph = graph = form.graph.copy()
-        self._weights, self.E, self.pivots, origins = echelon_form(form.E)
+        self.weights, self.E, self.pivots, origins = echelon_form(form.E)
         names, m, differential = form.names, len(form.E), len(self.pivots)
         ends = np.array([ranges.get(name, (0.0, np.inf)) for name in names.states])
         self.widths = np.nan_to_num(ends[:, 1] - ends[:, 0], posinf=1.0)  # of the states' ranges, or 1
@@ -64,9 +64,7 @@ class SampleMap:
         noises = [Signal(name) for name in names.noises] if self.gathers else []
         self._white = noises if sampling is not None and sampling.is_white else []
 
-        right = [
-            graph.combination(row[row != 0], [form.right[i] for i in np.flatnonzero(row)]) for row in self._weights
-        ]
+        right = [graph.combination(row[row != 0], [form.right[i] for i in np.flatnonzero(row)]) for row in self.weights]
         if self.gathers and not self._white:
             right = graph.substituted(right, dict.fromkeys(noises, graph.zero).get)
         wanted = {*slopes_in, *(signal.name for signal in self._white)}
@@ -87,7 +85,7 @@ class SampleMap:
         used |= {key for row in (*self.rows, *self._rates) for key in row.slopes}
         states = [Signal(name) for name in names.states]
         others = sorted({key for key in used if isinstance(key, Signal)} - {*states, *self._white})
-        self.signals = states + sorted(others, key=lambda signal: signal.name not in slopes_in)
+        self.signals = states + sorted(others, key=lambda signal: (signal.name not in slopes_in, signal.lag))
         self.moved = sum(signal.name in slopes_in for signal in self.signals)
         for signal in (signal for signal in self.signals if signal.lag and signal.name in names.unknowns):
             raise InputError(
@@ -133,14 +131,14 @@ class SampleMap:
             "integrator": self._integrator_fields(tolerance, floors, density),
         }
 
-    def require_index_one(self, points: Mapping[str, Array]) -> None:
+    def require_index_one(self, points: list[dict[str, float]]) -> None:
         """Refuse algebraic equations that, at all of these points, leave a state free that `E x` does not fix."""
         form, states, differential = self.form, self.form.names.states, len(self.pivots)
         if differential == len(states):
             return
-        for trial in range(len(points[states[0]])):
-            slopes = tangent_of(form, {signal: float(points[signal.name][trial]) for signal in form.signals})[1]
-            matrix = np.vstack([self.E, self._weights[differential:] @ _state_slopes(form, slopes)])
+        for point in points:
+            slopes = tangent_of(form, {signal: point.get(signal.name, 0.0) for signal in form.signals})[1]
+            matrix = np.vstack([self.E, self.weights[differential:] @ _state_slopes(form, slopes)])
             rows, columns = matrix_scales(matrix)
             if np.linalg.matrix_rank(matrix / rows[:, None] * columns, rtol=TOLERANCE) == len(states):
                 return

@@ -46,7 +46,14 @@ def simulate_equations(
     if plant.is_linear:
         # A tall plant ties its inputs, which are then solved for. So the default is passed only where it matters.
         is_default = u is None and not (inputs - plant.system.operating_point["u"]).any()
-        more: Any = {"steps": samples, "x0": start, "f": f, "noise": noise, "seed": seed, "limits": limits}
+        more: Any = {
+            "steps": samples,
+            "x0": np.pad(start, (0, len(plant.system.states) - len(start))),
+            "f": f,
+            "noise": noise,
+            "seed": seed,
+            "limits": limits,
+        }
         return simulate(plant.system, None if is_default else inputs, **more)
 
     noise, rng = as_instance(Noise(0, 0) if noise is None else noise, "noise", Noise), as_generator(seed)

@@ -5,14 +5,14 @@ from typing import Any
 import numpy as np
 
 from ...arrays import Array, Indices
-from ...core.binding import Program
+from ...core.binding import Fields, Program
 from ...limits import require_memory
 from ...model.noise import Prior
 from ...model.system import System
 from ..compiled import Online, as_counter
 from ..estimate import Estimate, Status
 from ..estimator import Samples
-from ..recursion.equations import Equations
+from ..recursion.equations import EquationTables
 from ..recursion.estimator import RecursiveEstimator
 from ..recursion.layout import Layout
 from ..recursion.model import Model
@@ -26,17 +26,27 @@ class KalmanEstimate(Estimate):
             earlier outputs of its own. It is NaN for an output that is missing, or that is spent on a state or an
             unknown input of which nothing was known.
         log_density: Each sample's term of `log_likelihood`.
+        f_std: The standard deviation of the error in each entry of `f`.
     """
 
-    __slots__ = ("innovation", "log_density")
-    _extras = ("innovation", "log_density")
+    __slots__ = ("f_std", "innovation", "log_density")
+    _extras = ("residual", "innovation", "log_density", "f_std")
 
     def __init__(
-        self, system: System, x: Array, f: Array, cov: Array, status: Status | Indices, innovation: Array, density: Any
+        self,
+        system: System,
+        x: Array,
+        f: Array,
+        cov: Array,
+        status: Status | Indices,
+        residual: Array,
+        innovation: Array,
+        log_density: Any,
+        f_std: Array,
     ) -> None:
-        super().__init__(system, x, f, cov, status)
-        self.innovation = innovation
-        self.log_density = density
+        # Set here rather than by the base class, whose call would be a twentieth of a step.
+        self.system, self.x, self.f, self.cov, self.status, self.residual = system, x, f, cov, status, residual
+        self.innovation, self.log_density, self.f_std = innovation, log_density, f_std
 
     @property
     def log_likelihood(self) -> float:
@@ -49,21 +59,33 @@ class KalmanFilter(RecursiveEstimator):
 
     kind = "kalman"
 
-    def __init__(self, equations: Equations, prior: Prior, lag: int, f_lag: int, design: dict[str, Any]) -> None:
+    def __init__(self, equations: EquationTables, prior: Prior, lag: int, f_lag: int, design: dict[str, Any]) -> None:
         model = Model(equations, layout := Layout(equations, lag, f_lag))
         n, nf, p = layout.n, layout.nf, len(equations.system.outputs)
-        fields = {
+        kind, fields = self._core_design(model, prior, lag, f_lag, design.get("use_algebraic", True))
+        results = {"x": (n,), "f": (nf,), "cov": (n, n), "residual": (p,), "innovation": (p,), "log_density": ()}
+        program = Program(kind, fields, model.signals, results | {"f_std": (nf,)})
+        super().__init__(model, prior, lag, f_lag, design, program)
+
+    def _core_design(self, model: Model, prior: Prior, lag: int, f_lag: int, use_algebraic: bool) -> tuple[str, Fields]:
+        """The kind of the core's estimator, and the fields of its design."""
+        layout = model.layout
+        return "filter", {
             "model": model.fields(layout.select(layout.x(lag), layout.f(f_lag)), prior, smoothing=False),
-            **{"states": n, "unknowns": nf, "lag": lag, "f_lag": f_lag, "offsets": model.offsets},
-            "use_algebraic": design.get("use_algebraic", True),
+            "states": layout.n,
+            "unknowns": layout.nf,
+            "lag": lag,
+            "f_lag": f_lag,
+            "offsets": model.offsets,
+            "use_algebraic": use_algebraic,
         }
-        results = {"x": (n,), "f": (nf,), "cov": (n, n), "innovation": (p,), "log_density": ()}
-        super().__init__(model, prior, lag, f_lag, design, Program("filter", fields, model.signals, results))
 
     def _estimate(self, state: Online, status: Status) -> KalmanEstimate:
-        x, f, cov, innovation, density = state.results.values()
-        cov = cov.reshape(len(x), len(x)).copy()
-        return KalmanEstimate(self.system, x.copy(), f.copy(), cov, status, innovation.copy(), density[0])
+        row, (x, f, cov, residual, innovation, density, f_std) = state.result.copy(), state.places
+        matrix = row[cov].reshape(x.stop, x.stop)
+        return KalmanEstimate(
+            self.system, row[x], row[f], matrix, status, row[residual], row[innovation], row[density.start], row[f_std]
+        )
 
     def _advance(self, state: Online, samples: Samples) -> KalmanEstimate:
         numbers = len(samples.y) * len(self.system.states) ** 2

@@ -5,42 +5,116 @@ from typing import Any
 
 import numpy as np
 
-from ...arrays import Numbers
-from ...core.binding import Data, Program
-from ...errors import warn
+from ...arrays import Array, Numbers
+from ...core.binding import Data, Engine, Fields, Program
+from ...errors import InputError, warn
 from ...limits import require_memory
 from ...model.noise import Prior
 from ...model.signals import as_signal, index_of
 from ..compiled import Online
 from ..estimate import Estimate, Status
-from ..estimator import Samples
-from ..recursion.changes import bad_matrix
-from ..recursion.equations import Equations
-from ..recursion.estimator import data_fields, read_samples, warn_if_implausible
+from ..recursion.equations import EquationTables
+from ..recursion.estimator import data_fields, read_samples, refusal, warn_if_implausible
 from ..recursion.layout import Layout
 from ..recursion.model import Model
+from ..recursion.nonlinear import Linearisation
+from .extended import extended_fields
 
 _BLOCK_NUMBERS = 2**20  # the records of one block take about this many numbers
+_MOST_PASSES = 200  # over a nonlinear plant's log. From the filter's estimates it usually takes three to ten
 
 
-def smooth_log(equations: Equations, prior: Prior, y: Numbers, u: Numbers, **given: Any) -> Estimate:
-    """Every `x[j]` and `f[j]` of one log, from all of its samples. `given` has the other arguments of `smooth`."""
+def smooth_log(equations: EquationTables, prior: Prior, f_lag: int, y: Numbers, u: Numbers, **given: Any) -> Estimate:
+    """Every `x[j]` and `f[j]` of one log, from all of its samples. `given` has the other arguments of `smooth`.
+
+    A nonlinear plant's trajectory starts from the estimates of the filter that has this `f_lag`.
+    """
     model, system = Model(equations, Layout(equations)), equations.system
     count = len(as_signal(y, "y", system.outputs, missing=True, beside=system.inputs))
-    state = Online(_program(model, prior, count))
-    samples = read_samples(model, state, y, u, **given)
-    rows = _smoothed(model, state, samples)
+    passes = _Passes(model, prior, count, y, u, given)
+    if equations.is_nonlinear and count:
+        has_converged = passes.iterate(_filtered_points(equations, prior, f_lag, passes))
+    else:
+        has_converged = True
+        passes.smooth()
+    rows = passes.data.results
     warn_if_implausible(system, rows["innovation"], 0, prior.assumed, True)
-    if rows["spoiled"].size:
+    if passes.spoiled.size or not has_converged:
         rows["status"] |= Status.NOT_CONVERGED
+    if passes.spoiled.size:
         warn(
-            f"At sample {rows['spoiled'][0]}, rounding errors may have passed for information, so the whole trajectory "
+            f"At sample {passes.spoiled[0]}, rounding errors may have passed for information, so the whole trajectory "
             "is flagged NOT_CONVERGED. If an unstable plant grew over a gap there, smooth the log before the gap and "
             "the log after it apart. If an equation has no noise, give it a little."
+        )
+    elif not has_converged:
+        warn(
+            f"The smoother has not converged in {_MOST_PASSES} passes, so the whole trajectory is flagged "
+            "NOT_CONVERGED. It starts from the filter's estimates: check those, and give a better x0 or P0."
         )
     estimate = Estimate(system, rows["x"], rows["f"], rows["cov"], rows["status"].astype(np.int64))
     estimate.index = index_of(y)
     return estimate
+
+
+class _Passes:
+    """The core's smoother, with one log.
+
+    The forward pass keeps only what is known at each cut, and the backward pass makes each block's records again.
+    """
+
+    def __init__(self, model: Model, prior: Prior, count: int, y: Numbers, u: Numbers, given: dict[str, Any]) -> None:
+        self._model, self._state = model, Online(_program(model, prior, count))
+        self.samples = samples = read_samples(model, self._state, y, u, **given)
+        self.fields = {"y": samples.y, "u": samples.u, "p": samples.p, **data_fields(model, self._state, samples)}
+        self.data = Data(self._state.program, count, self.fields)
+        self.spoiled = np.zeros(0, int)  # the samples at which rounding may have passed for information
+        self._mean = self._state.view(self._state.c.mean, model.layout.size)
+        self._prior = model.pack(self._state, self._mean, 0)
+
+    def smooth(self) -> None:
+        """Go over the log and back."""
+        state, clock = self._state, self._state.c.clock
+        cuts, stop = {}, 0
+        for start in range(0, self.data.count, state.program.fields["block"]):
+            cuts[start] = self._model.pack(state, self._mean, stop - clock.start) if start else self._prior
+            stop = self._filter_block(start, cuts[start])
+        # The way back flags only single samples.
+        self.spoiled = np.flatnonzero(self.data.results["status"] & Status.NOT_CONVERGED)
+        state.call("turn")
+        for start, known in reversed(cuts.items()):
+            state.call("return", self.data.c, start, stop if start == clock.start else self._filter_block(start, known))
+
+    def iterate(self, points: Array) -> bool:
+        """Smooth a nonlinear plant's log again and again, from these points. Returns whether that has converged."""
+        state = self._state
+        search, trajectory = state.c.search, state.c.trajectory
+        trial, base = (state.view(each, *points.shape) for each in (trajectory.trial, trajectory.base))
+        trial[:] = state.view(state.c.centres, *points.shape)[:] = points
+        for _ in range(_MOST_PASSES):
+            try:
+                self.smooth()
+                is_solved = True
+            except InputError:
+                if not search.accepted:
+                    raise
+                is_solved = False
+            if state.call("search", is_solved):
+                return True
+        trial[:] = base  # the last trial may have had no value
+        self.smooth()
+        return False
+
+    def _filter_block(self, start: int, known: dict[str, Array]) -> int:
+        state, clock, p = self._state, self._state.c.clock, self.samples.p
+        self._model.unpack(state, self._mean, known)
+        clock.seen = clock.start = start
+        clock.input = start % len(known["history"])
+        state.view(state.c.recursion.cell.last, p.shape[1])[:] = p[start - 1]
+        stop = min(start + state.program.fields["block"], self.data.count)
+        if (k := state.run(self.data, start, stop)) < stop:
+            raise refusal(self._model, state, self.data.results["status"][k], self.samples.changes, k, k)
+        return stop
 
 
 def _program(model: Model, prior: Prior, count: int) -> Program:
@@ -49,35 +123,29 @@ def _program(model: Model, prior: Prior, count: int) -> Program:
     balanced = isqrt(count * layout.size**2 // record)  # the cuts between such blocks take as much room as one
     block = max(min(count, _BLOCK_NUMBERS // record), balanced, 1)
     require_memory(2 * block * record + count * n * n, "Smoothing this log", "Smooth it in shorter pieces.")
-    fields = {
-        "model": model.fields(layout.select(layout.x(), layout.f()), prior, smoothing=True),
-        **{"states": n, "unknowns": layout.nf, "block": block, "offsets": model.offsets},
-    }
+    readout = layout.select(layout.x(), layout.f())
+    fields: dict[str, Any] = {"states": n, "unknowns": layout.nf, "block": block, "offsets": model.offsets}
+    if model.equations.is_nonlinear:
+        linearisation = Linearisation(model)
+        readout, point_at = linearisation.readout(readout)
+        fields |= {"nonlinear": linearisation.fields(1, point_at), "points": count}
+    # Where u moves linearly, a nonlinear plant's step reads the next u too.
+    fields["model"] = model.fields(readout, prior, smoothing=True, spare_inputs=int(model.equations.is_nonlinear))
     return Program("smoother", fields, model.signals, {"x": (n,), "f": (layout.nf,), "cov": (n, n), "innovation": (p,)})
 
 
-def _smoothed(model: Model, state: Online, samples: Samples) -> dict[str, Any]:
-    """The forward pass keeps only what is known at each cut, and the backward pass makes each block's records again."""
-    count, block, clock = len(samples.y), state.program.fields["block"], state.c.clock
-    fields = {"y": samples.y, "u": samples.u, "p": samples.p} | dict(data_fields(model, state, samples))
-    data, mean = Data(state.program, count, fields), state.view(state.c.mean, model.layout.size)
-    last_p = state.view(state.c.recursion.cell.last, samples.p.shape[1])
-
-    def filter_block(start: int, known: Any) -> int:
-        model.unpack(state, mean, known)
-        clock.seen = clock.start = start
-        clock.input, last_p[:] = start % len(known["history"]), samples.p[start - 1]
-        stop = min(start + block, count)
-        if (refused := state.run(data, start, stop)) < stop:
-            raise bad_matrix(samples.changes, refused, refused)
-        return stop
-
-    cuts, stop = {}, 0
-    for start in range(0, count, block):
-        cuts[start] = model.pack(state, mean, stop - clock.start)
-        stop = filter_block(start, cuts[start])
-    spoiled = np.flatnonzero(data.results["status"] & Status.NOT_CONVERGED)  # the way back flags only single samples
-    state.call("turn")
-    for start, known in reversed(cuts.items()):
-        state.call("return", data.c, start, stop if start == clock.start else filter_block(start, known))
-    return data.results | {"spoiled": spoiled}
+def _filtered_points(equations: EquationTables, prior: Prior, f_lag: int, passes: _Passes) -> Array:
+    """The extended filter's estimates over the log, as points. Along them, an angle does not jump."""
+    model = Model(equations, layout := Layout(equations, 0, f_lag))
+    fields: Fields = extended_fields(model, prior, 0, f_lag, True)
+    results = {"x": (layout.n,), "f": (layout.nf,), "points": (len(fields["nonlinear"]["weights"]),)}
+    engine = Engine(Program("extended", fields, model.signals, results))
+    data = Data(engine.program, passes.data.count, passes.fields)
+    if (k := engine.run(data, 0, data.count)) < data.count:
+        raise refusal(model, engine, data.results["status"][k], passes.samples.changes, k, k)
+    points = data.results["points"]
+    for state, turn in enumerate(fields["nonlinear"]["turns"]):
+        if turn:
+            newest = points[:, layout.state(0)[state]]
+            points[:, state : layout.stacked : layout.order] += (np.unwrap(newest, period=turn) - newest)[:, None]
+    return points

@@ -9,7 +9,7 @@ from ...arrays import Array, Indices
 from ...errors import InputError
 from ...model.bounds import Bounds
 from ...model.checks import as_matrix
-from ..recursion.equations import Equations
+from ..recursion.equations import EquationTables
 from ..recursion.layout import Layout
 
 
@@ -43,9 +43,11 @@ class BoundRows:
     its first sample: row `i` applies once the window has `needs[i]` samples, for then a delay refers to that state.
     """
 
-    def __init__(self, equations: Equations, bounds: Bounds, layout: Layout, horizon: int, huber: bool = False) -> None:
+    def __init__(
+        self, equations: EquationTables, bounds: Bounds, layout: Layout, horizon: int, huber: bool = False
+    ) -> None:
         system, lags = equations.system, equations.state_lags
-        if equations.flow and bounds.w is not None:
+        if equations.has_white_noise and bounds.w is not None:
             raise InputError("A continuous w is white, so bounds on it mean nothing. Remove them, or use discretize.")
         self._system, self._bounds, self._layout = system, bounds, layout
         noise_names = [

@@ -14,14 +14,15 @@ from ...model.system import System
 from ..compiled import Online
 from ..estimate import Estimate, Status
 from ..estimator import Samples
-from ..recursion.equations import Equations
-from ..recursion.estimator import BAD_MATRIX, RecursiveEstimator
+from ..recursion.equations import EquationTables
+from ..recursion.estimator import RecursiveEstimator
 from ..recursion.layout import Layout
-from ..recursion.model import Model
+from ..recursion.model import Model, window_of
 from .bound_rows import ActiveBound, BoundRows, require_independent
-from .window import Window
+from .window import Window, active_rows
 
 _COLUMN_NUMBERS = 2**26  # no more of `M` than this is kept
+_INFEASIBLE = -2  # the core's code
 
 
 class HorizonEstimate(Estimate):
@@ -30,17 +31,26 @@ class HorizonEstimate(Estimate):
     Attributes:
         active: The number of bounds that hold the window's trajectory.
         violation: The most by which it breaks a soft or relaxed bound, in that bound's units.
-        iterations: The solver's count.
+        iterations: The solver's count. For a nonlinear plant, how often the window was linearised.
     """
 
     __slots__ = ("active", "iterations", "violation")
-    _extras = ("violation", "active", "iterations")
+    _extras = ("residual", "violation", "active", "iterations")
 
     def __init__(
-        self, system: System, x: Array, f: Array, cov: None, status: Any, violation: Any, active: Any, iterations: Any
+        self,
+        system: System,
+        x: Array,
+        f: Array,
+        cov: None,
+        status: Any,
+        residual: Array,
+        violation: Any,
+        active: Any,
+        iterations: Any,
     ) -> None:
         # Set here rather than by the base class, whose call would be a twentieth of a step.
-        self.system, self.x, self.f, self.cov, self.status = system, x, f, cov, status
+        self.system, self.x, self.f, self.cov, self.status, self.residual = system, x, f, cov, status, residual
         self.violation, self.active, self.iterations = violation, active, iterations
 
 
@@ -60,26 +70,44 @@ class MovingHorizonEstimator(RecursiveEstimator):
 
     kind = "mhe"
 
-    def __init__(self, equations: Equations, prior: Prior, lag: int, f_lag: int, design: dict[str, Any]) -> None:
+    def __init__(self, equations: EquationTables, prior: Prior, lag: int, f_lag: int, design: dict[str, Any]) -> None:
         self.horizon: int = design["horizon"]
         self.bounds: Bounds = design["bounds"] or Bounds()
         model, horizon = Model(equations, layout := Layout(equations)), max(self.horizon, lag, f_lag)
-        self._rows = rows = BoundRows(equations, self.bounds, layout, horizon, design["huber"] is not None)
-        require_independent(equations.covariance, rows.huber)
-        readout = np.vstack([rows.matrix, layout.select(layout.x(), layout.f(), layout.w, layout.v)])
+        self._rows = BoundRows(equations, self.bounds, layout, horizon, design["huber"] is not None)
+        require_independent(equations.covariance, self._rows.huber)
+        kind, fields = self._core_design(model, prior, lag, f_lag, design)
+        p = len(model.system.outputs)
+        results = {"x": (layout.n,), "f": (layout.nf,), "residual": (p,), "report": (3,), "innovation": (p,)}
+        super().__init__(model, prior, lag, f_lag, design, Program(kind, fields, model.signals, results))
+
+    def _core_design(
+        self, model: Model, prior: Prior, lag: int, f_lag: int, design: dict[str, Any]
+    ) -> tuple[str, Fields]:
+        """The kind of the core's estimator, and the fields of its design."""
+        return "horizon", self._window_fields(model, self._readout(model.layout), prior, lag, f_lag, design)
+
+    def _readout(self, layout: Layout) -> Array:
+        """A sample's quantities: those that are bounded, and then `(x, f, w, v)`."""
+        return np.vstack([self._rows.matrix, layout.select(layout.x(), layout.f(), layout.w, layout.v)])
+
+    def _window_fields(
+        self, model: Model, readout: Array, prior: Prior, lag: int, f_lag: int, design: dict[str, Any]
+    ) -> Fields:
+        layout, rows, horizon = model.layout, self._rows, max(self.horizon, lag, f_lag)
         bounds = rows.count(horizon + 1)
-        fields = {
+        return {
             "model": model.fields(readout, prior, smoothing=True, spare_inputs=horizon + 3),
             **{"states": layout.n, "unknowns": layout.nf, "horizon": horizon, "lag": lag, "f_lag": f_lag},
             **{"each": rows.each, "earlier": rows.earlier, "robust": rows.huber, "huber": design["huber"]},
             "capacity": min(bounds, _COLUMN_NUMBERS // (bounds + layout.n + layout.nf + layout.size)) + 1,
-            "max_iterations": min((10 * bounds + 50) * (10 if design["relax"] else 1), 2**30),
+            "max_iterations": min(
+                (10 * bounds + 50) * (10 if design["relax"] or model.equations.is_nonlinear else 1), 2**30
+            ),
             **{"relax": design["relax"], "keeps_plants": True},
             **{"low": rows.low, "high": rows.high, "softness": rows.softness, "needs": rows.needs},
             **{"offsets": model.offsets, "box": rows.hard_box()},
         }
-        results = {"x": (layout.n,), "f": (layout.nf,), "report": (3,), "innovation": (len(model.system.outputs),)}
-        super().__init__(model, prior, lag, f_lag, design, Program("horizon", fields, model.signals, results))
 
     def window(self) -> Trajectory:
         """The whole trajectory of the window that the latest `step` solved.
@@ -89,25 +117,30 @@ class MovingHorizonEstimator(RecursiveEstimator):
         state, layout, signals = self._state, self._model.layout, self._signals(self._state)
         start = state.time - len(signals)
         x, f, w, v = np.split(signals, np.cumsum([layout.n, layout.nf, len(layout.w)]), axis=1)
-        if self._is_timed:
+        if self._model.equations.flow:
             w = np.pad(w[1:], [(0, min(len(w), 1)), (0, 0)]) * self._model.equations.scales.states[: layout.n]
-        kept = sorted(Window(self._model, state).kept[:, :2].tolist())
+        kept = sorted(active_rows(state)[:, :2].tolist())
         bounds = [self._rows.describe(int(row), side, start) for row, side in kept]
         active = [bound for bound in bounds if bound.name]  # the others are outliers
         return Trajectory(start, x + self.system.operating_point["x"], f, w, v, active)
 
     def get_state(self) -> dict[str, Any]:
-        return super().get_state() | {"models": Window(self._model, self._state).models()}
+        return super().get_state() | {"models": self._models(self._state)}
+
+    def _models(self, state: Online) -> dict[str, Any]:
+        """The plants and covariances that the window's samples brought, as plain data."""
+        return Window(self._model, state).models()
 
     def _resumed(self, state: Mapping[str, Any]) -> Online:
         whole = {"carried": [], **state} if isinstance(state, Mapping) else state  # format version 1 has none
         return self._unpack(self._arrays_of(whole), state.get("models"))
 
     def _estimate(self, state: Online, status: Status) -> HorizonEstimate:
-        x, f, report, _ = state.results.values()
-        violation, active, iterations = report.tolist()
-        f = f.copy() if f.size else f
-        return HorizonEstimate(self.system, x.copy(), f, None, status, violation, int(active), int(iterations))
+        row, (x, f, residual, _, _) = state.result.copy(), state.places
+        violation, active, iterations = state.results["report"].tolist()
+        return HorizonEstimate(
+            self.system, row[x], row[f], None, status, row[residual], violation, int(active), int(iterations)
+        )
 
     def _check_noises(self, changes: Any, noises: Any) -> None:
         if self._rows.huber:
@@ -119,7 +152,9 @@ class MovingHorizonEstimator(RecursiveEstimator):
     def _advance(self, state: Online, samples: Samples) -> HorizonEstimate:
         rows = self._take(state, samples)
         violation, counts = rows["report"][:, 0].copy(), rows["report"][:, 1:].T.astype(np.int64, order="C")
-        return HorizonEstimate(self.system, rows["x"], rows["f"], None, rows["status"], violation, *counts)
+        return HorizonEstimate(
+            self.system, rows["x"], rows["f"], None, rows["status"], rows["residual"], violation, *counts
+        )
 
     def _signals(self, state: Online) -> Array:
         """`(x, f, w, v)` for each sample of the latest window, about the operating point."""
@@ -129,15 +164,16 @@ class MovingHorizonEstimator(RecursiveEstimator):
         return values[:, columns.quantities :][:, len(self._rows.low) : self._program.fields["model"]["quantities"]]
 
     def _refusal(self, state: Online, code: int, changes: Any, row: int) -> Exception:
-        if code == BAD_MATRIX:
+        if code != _INFEASIBLE:
             return super()._refusal(state, code, changes, row)
-        w, clash = state.c, state.c.counts.clash
+        w = window_of(state)
+        clash = w.counts.clash
         clashing = [(w.active.rows[i], w.active.sides[i]) for i in range(w.counts.bounds) if w.work[i]]
         return self._infeasible(state, [*clashing, (clash, w.problem.value[clash] - w.problem.high[clash])])
 
     def _infeasible(self, state: Online, clashing: list[tuple[Any, Any]]) -> InfeasibleError:
         """The error for an open window in which these bounds, each a row and a side, cannot all be met."""
-        start = state.time + 1 - state.c.counts.open.count
+        start = state.time + 1 - window_of(state).counts.open.count
         bounds = [str(self._rows.describe(row, side, start)) for row, side in sorted(clashing, reverse=True)]
         more = f"; and {len(bounds) - 8} more" if len(bounds) > 8 else ""
         return InfeasibleError(

@@ -12,11 +12,45 @@ from ...model.system import System
 from ..compiled import DAMAGED, Online, as_counter
 from ..estimator import Samples
 from ..recursion.changes import change_fields, whole_plant
-from ..recursion.model import Model
+from ..recursion.model import Model, window_of
+
+
+def active_rows(state: Online) -> Array:
+    """The row, the side and the multiplier of each bound or outlier that was active in the last window solved."""
+    return np.column_stack(_kept_set(state, window_of(state).counts.kept))
+
+
+def pack_window(model: Model, state: Online) -> dict[str, Array]:
+    """What every window saves. Its records are large, so only the factor before them is kept."""
+    w = window_of(state)
+    known = model.pack(state, state.view(w.arrivals, w.slots, model.layout.size), w.counts.done.head)
+    return known | {
+        "clock": np.array([state.time, w.counts.done.streak, w.counts.done.calm], float),
+        "active": active_rows(state),
+    }
+
+
+def unpack_window(model: Model, state: Online, arrays: dict[str, Array], time: int) -> None:
+    """Put what `pack_window` gave into a new engine, and set the core's clock to the sample `time`."""
+    w, active = window_of(state), arrays["active"]
+    bounds = w.design.earlier + min(state.time, w.design.horizon + 1) * w.design.each
+    if len(np.intersect1d(active[:, 0], np.arange(bounds))) != len(active) or len(active) >= w.design.capacity:
+        raise InputError(DAMAGED)
+    model.unpack(state, state.view(w.arrivals, w.slots, model.layout.size), arrays)
+    w.counts.kept = len(active)
+    for view, column in zip(_kept_set(state, len(active)), active.T, strict=True):
+        view[:] = column
+    done = w.counts.done
+    done.seen, done.time, done.input = as_counter(time), time % w.slots, time % len(arrays["history"])
+
+
+def _kept_set(state: Online, count: int) -> list[Any]:
+    kept = window_of(state).kept
+    return [state.view(array, count) for array in (kept.rows, kept.sides, kept.multipliers)]
 
 
 class Window:
-    """Views of an engine's rings. Sample `k` is in row `k` modulo their length."""
+    """Views of the rings of a linear plant's window. Sample `k` is in row `k` modulo their length."""
 
     def __init__(self, model: Model, state: Online) -> None:
         self._model, self._state, self._counts, w = model, state, state.c.counts, state.c
@@ -24,11 +58,6 @@ class Window:
         self.arrivals = state.view(w.arrivals, w.slots, model.layout.size)
         self._own = state.view(w.own, w.slots)
         self._plants = state.view(w.plants, w.slots, model.scale.size + model.equations.covariance.size)
-
-    @property
-    def kept(self) -> Array:
-        """The row, the side and the multiplier of each bound or outlier that was active in the last window solved."""
-        return np.column_stack(self._kept(self._counts.kept))
 
     def plant(self, time: int) -> tuple[Array, Array] | None:
         """The scaled plant and the covariance of a sample that had its own."""
@@ -47,26 +76,18 @@ class Window:
 
     def pack(self) -> dict[str, Array]:
         """The window as finite arrays. Its records are large, so only the factor before them is kept."""
-        done = self._counts.done
-        return self._model.pack(self._state, self.arrivals, done.head) | {
-            "clock": np.array([self._state.time, done.streak, done.calm], float),
-            "y": np.nan_to_num(self.y),
-            "seen": 1.0 - np.isnan(self.y),
-            "active": self.kept,
-            "carried": self._carried(self._counts.carries) * self._vector_units(),
-        }
+        kept = {"y": np.nan_to_num(self.y), "seen": 1.0 - np.isnan(self.y)}
+        carried = self._carried(self._counts.carries) * self._vector_units()
+        return pack_window(self._model, self._state) | kept | {"carried": carried}
 
     def unpack(self, arrays: dict[str, Array], models: Any) -> None:
         """Fill a new window from what `pack` and `models` gave, by taking its samples again."""
-        state, counts, design, kept = self._state, self._counts, self._state.program.design.c, arrays["active"]
-        first = state.time - (count := min(state.time, design.horizon + 1))
-        rows = np.intersect1d(kept[:, 0], np.arange(design.earlier + count * design.each))
-        if len(rows) != len(kept) or len(kept) >= design.capacity or not isinstance(models, dict):
+        state, counts, design = self._state, self._counts, self._state.program.design.c
+        first = max(state.time - design.horizon - 1, 0)
+        if not isinstance(models, dict):
             raise InputError(DAMAGED)
-        self._model.unpack(state, self.arrivals, arrays)
+        unpack_window(self._model, state, arrays, first)
         self.y[:] = np.where(arrays["seen"], arrays["y"], np.nan)
-        counts.done.seen, counts.done.time = as_counter(first), first % len(self.y)
-        counts.done.input = first % len(arrays["history"])
         for time in range(first, state.time):
             fields = {name: np.zeros((1, width)) for name, width in state.program.signals.items()}
             fields["y"][:], fields["u"][:] = self.y[time % len(self.y)], self._model.system.operating_point["u"]
@@ -75,9 +96,7 @@ class Window:
             if (design.model.varying and not own) or state.call("open", data.c, 0) < 0:
                 raise InputError(DAMAGED)
             counts.done = counts.open
-        for view, column in zip(self._kept(len(kept)), kept.T, strict=True):
-            view[:] = column
-        counts.kept, counts.carries = len(kept), len(arrays["carried"]) > 0
+        counts.carries = len(arrays["carried"]) > 0
         with np.errstate(over="ignore"):
             self._carried(counts.carries)[:] = arrays["carried"][:1] / self._vector_units()
         counts.done.streak, counts.done.calm = (as_counter(min(value, state.time)) for value in arrays["clock"][1:])
@@ -89,10 +108,6 @@ class Window:
     def _carried(self, rows: int) -> Array:
         """The unconstrained vector of a steady window, as one row or none. Made anew, it would round otherwise."""
         return self._state.view(self._state.c.carried, rows, len(self._vector_units()))
-
-    def _kept(self, count: int) -> list[Any]:
-        kept = self._state.c.kept
-        return [self._state.view(array, count) for array in (kept.rows, kept.sides, kept.multipliers)]
 
     def _own_fields(self, saved: Any, signals: Fields, time: int) -> Fields:
         """The changes that give a sample its `saved` plant. Format version 1 has the arguments of its two models."""

@@ -168,13 +168,19 @@ def as_alike(system: Any, design: System) -> System:
 
 
 def _require_one_plant(model: Model) -> None:
+    if model.equations.tangents:
+        raise InputError("Nonlinear equations cannot have a system for each sample. Make what changes an input.")
     if model.equations.flow or model.equations.family:
         remedy = "Use discretize" if model.equations.flow else "Make what changes a parameter, and pass p"
         raise InputError(f"Only one discrete plant can have a system for each sample. {remedy}.")
 
 
 def _require_changeable(model: Model, name: str) -> None:
-    if model.equations.flow and name != "R":
+    if model.equations.tangents and name not in _NOISE:
+        raise InputError(
+            f"The samples of nonlinear equations may change only the noise, not {name}. Make that an input."
+        )
+    if model.equations.has_white_noise and name != "R":
         raise InputError(f"A log with its own times may change only R, not {name}. Use discretize and changes.")
     if model.equations.family and name not in _NOISE:
         raise InputError(f"The samples of a family may change only the noise, not {name}. Make that a parameter.")
@@ -228,7 +234,7 @@ def _system_stacks(model: Model, given: Sequence[Any]) -> dict[tuple[str, int], 
 def _noise_stacks(model: Model, given: Sequence[Any]) -> dict[tuple[str, int], Array]:
     if all(noise is None for noise in given):
         return {}
-    if model.equations.flow:
+    if model.equations.has_white_noise:
         raise InputError('A log with its own times may change only R. Pass it as changes={"R": ...}.')
     design, nw = model.equations.covariance, len(model.layout.w)
     stack = np.array([design if n is None else as_instance(n, "noise", Noise).covariance(model.system) for n in given])

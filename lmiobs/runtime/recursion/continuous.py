@@ -21,7 +21,7 @@ from ...model.noise import Noise
 from ...model.system import System
 from ...model.white_noise import density_root, separated
 from ...structure.scaling import Scales, plant_scales
-from .equations import Equations, Pace
+from .equations import EquationTables, Pace
 
 _TERMS = 34  # of a series, past its first that is not zero: enough for the longest step that the core sums it over
 _LONGEST_LEAD = 40
@@ -75,7 +75,7 @@ def motion_of(system: System, noise: Noise, pace: Pace, hold: str) -> Motion:
     return Motion(_series(A, B, G.dot(G.T), pace.dt) | {"ramps": hold == "linear"}, covariance, fast[:, :known])
 
 
-def continuous_equations(system: System, noise: Noise, pace: Pace, hold: str) -> Equations:
+def continuous_equations(system: System, noise: Noise, pace: Pace, hold: str) -> EquationTables:
     """The equations of a continuous plant."""
     (n, nf), (flow, covariance, fast) = system.Bf.shape, motion_of(system, noise, pace, hold)
     order, m, tied = n + nf, n + nf + len(pace.ties), pace.ties @ fast
@@ -85,7 +85,7 @@ def continuous_equations(system: System, noise: Noise, pace: Pace, hold: str) ->
         return _placed(matrix, m + len(system.outputs), first)[None]
 
     drive, nothing = table(np.vstack([tied[:, nf:], system.lagged.D[0]]), order), table(np.zeros((0, 1)))
-    return Equations(
+    return EquationTables(
         system,
         np.vstack([np.eye(order), np.hstack([pace.ties, -tied[:, :nf]])])[None],
         {0: table(np.eye(order))},

@@ -1,19 +1,23 @@
 """A plant or a family as the tables of equations that the recursion reads."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.linalg
 
 from ...arrays import Array
-from ...linalg.rank import TOLERANCE, Ranks
 from ...model.family import Family
 from ...model.members import Tables
 from ...model.noise import Noise, Prior
+from ...model.nonlinear.equations import Equations
+from ...model.nonlinear.sample_map import SampleMap
+from ...model.plants import AnyPlant
 from ...model.system import Lagged, System
 from ...structure.scaling import Scales, plant_scales
+
+# Of a curve's steepest slope. Any share would do that is no round number, at which terms might cancel by chance.
+_TYPICAL_SLOPE = 0.618
 
 
 class Pace(NamedTuple):
@@ -26,8 +30,16 @@ class Pace(NamedTuple):
     ties: Array  # rows that read the fast part of `x`
 
 
+class Tangents(NamedTuple):
+    """What the core writes a nonlinear plant's tangents from."""
+
+    plant: Equations
+    sample_map: SampleMap
+    density: Array | None  # of `w`, where that is white within a step
+
+
 @dataclass(frozen=True)
-class Equations:
+class EquationTables:
     """For each member, on the first axis, and about the operating point:
 
         (E ξ[k+1], y[k] - ahead ξ[k+1], q[k]) = Σ states[i] ξ[k-i] + unknowns f[k] + noises (w, v)[k]
@@ -48,10 +60,25 @@ class Equations:
     scales: Scales  # of ξ, of the state equations, of y and of `unknowns`
     state_lags: list[int]  # at which the equations refer to the state of `system`
     family: Family | None = None
-    forecasts: int = 0  # further rows: each `q` again, with the algebraic states eliminated
+    tangents: Tangents | None = None  # for a plant in equations, whose tables are filled in anew for each sample
     ahead: Array | None = None
     flow: dict[str, Any] = field(default_factory=dict)  # the core's fields for a continuous plant
     pace: Pace | None = None
+
+    @property
+    def plant(self) -> AnyPlant:
+        """The plant as it was stated."""
+        return self.tangents.plant if self.tangents else self.family or self.system
+
+    @property
+    def is_nonlinear(self) -> bool:
+        """Whether the plant is in equations, or has curves."""
+        return self.tangents is not None or self.curves.shape[2] > 0
+
+    @property
+    def has_white_noise(self) -> bool:
+        """Whether the core finds the covariance of `w` for each step."""
+        return bool(self.flow) or (self.tangents is not None and self.tangents.density is not None)
 
     def prior(self, prior: Prior) -> tuple[Array, Array]:
         """The mean and the covariance of `ξ[0]`. A held `f` is unknown, and earlier curves sit at their points."""
@@ -62,18 +89,22 @@ class Equations:
         return mean, P0
 
 
-def plant_equations(system: System, noise: Noise, scales: Scales | None = None) -> Equations:
+def plant_equations(system: System, noise: Noise, scales: Scales | None = None) -> EquationTables:
     """The equations of one discrete plant."""
     tables = Tables([system], system.operating_point)
     return _equations(system, None, tables, noise, scales or plant_scales(system, noise))
 
 
-def family_equations(family: Family, noise: Noise) -> Equations:
+def family_equations(family: Family, noise: Noise) -> EquationTables:
     """The equations of a family's members, in scales that suit the largest value of each entry."""
-    system, tables = family.system, family.tables
-    ends = [_largest(table) for table in (tables.lagged, tables.plain)]
-    envelope = closed_loop(family, family.members[0].replace(**ends[0], **ends[1]))
-    return _equations(system, family, tables, noise, plant_scales(envelope, noise))
+    envelope = closed_loop(family, largest_entries(family.members, family.tables))
+    return _equations(family.system, family, family.tables, noise, plant_scales(envelope, noise))
+
+
+def largest_entries(plants: Sequence[System], tables: Tables | None = None) -> System:
+    """A plant in which each entry is the largest that it is in any of these, whose `tables` may be at hand."""
+    tables = tables or Tables(plants, plants[0].operating_point)
+    return plants[0].replace(**_largest(tables.lagged), **_largest(tables.plain))
 
 
 def closed_loop(family: Family, member: System) -> System:
@@ -81,14 +112,15 @@ def closed_loop(family: Family, member: System) -> System:
     c, q, y = family.curve_inputs, family.curve_arguments, family.measured_outputs
     slopes = np.array([np.array(curve.slopes)[np.abs(curve.slopes).argmax()] for curve in family.curves.values()])
     A, B, C, D = member.lagged
+    slopes = _TYPICAL_SLOPE * slopes
     closed = [dict(A), {lag: matrix[y] for lag, matrix in C.items()}]
     unknowns = [member.Bf, member.Df[y]]
     for i, drive in enumerate([B, {lag: matrix[y] for lag, matrix in D.items()}]):
         for delay, matrix in drive.items():
             for lag, reading in C.items():
-                if (loop := matrix[:, c] * (0.618 * slopes) @ reading[q]).any():
+                if (loop := matrix[:, c] * slopes @ reading[q]).any():
                     closed[i][delay + lag] = closed[i].get(delay + lag, 0) + loop
-        unknowns[i] = unknowns[i] + drive[0][:, c] * (0.618 * slopes) @ member.Df[q]
+        unknowns[i] = unknowns[i] + drive[0][:, c] * slopes @ member.Df[q]
     noises: Any = {"Bw": member.Bw, "Bv": member.Bv, "Dw": member.Dw[y], "Dv": member.Dv[y]}
     names: Any = {"states": family.states, "outputs": family.outputs, "unknowns": family.unknowns}
     return System(closed[0], C=closed[1], E=member.E, Bf=unknowns[0], Df=unknowns[1], **noises, **names, dt=member.dt)
@@ -100,7 +132,7 @@ def _largest(tables: Any) -> Any:
     return np.take_along_axis(tables, np.abs(tables).argmax(axis=0)[None], axis=0)[0]
 
 
-def _equations(system: System, family: Family | None, tables: Tables, noise: Noise, scales: Scales) -> Equations:
+def _equations(system: System, family: Family | None, tables: Tables, noise: Noise, scales: Scales) -> EquationTables:
     lagged, plain = tables.lagged, tables.plain
     outputs = [*family.measured_outputs, *family.curve_arguments] if family else slice(None)
     given, curves = (family.given_inputs, family.curve_inputs) if family else (slice(None), [])
@@ -113,7 +145,7 @@ def _equations(system: System, family: Family | None, tables: Tables, noise: Noi
         return {lag: stacked(top.get(lag, 0 * top[0]), bottom.get(lag, 0 * bottom[0])) for lag in lags}
 
     states, inputs = joined(lagged["A"], lagged["C"]), joined(lagged["B"], lagged["D"])
-    equations = Equations(
+    equations = EquationTables(
         system,
         plain["E"],
         states,
@@ -128,11 +160,10 @@ def _equations(system: System, family: Family | None, tables: Tables, noise: Noi
         family,
     )
     late = {lag: table[:, :, curves] for lag, table in inputs.items() if lag and table[:, :, curves].any()}
-    equations = _with_held_curves(equations, late) if late else equations
-    return _with_forecasts(equations) if curves else equations
+    return _with_held_curves(equations, late) if late else equations
 
 
-def _mapped(equations: Equations, change: Callable[[Array], Array]) -> Equations:
+def _mapped(equations: EquationTables, change: Callable[[Array], Array]) -> EquationTables:
     """The equations with each table of their right side changed."""
     tables: Any = {name: change(getattr(equations, name)) for name in ("unknowns", "noises", "curves", "constant")}
     for name in ("states", "inputs"):
@@ -140,21 +171,7 @@ def _mapped(equations: Equations, change: Callable[[Array], Array]) -> Equations
     return replace(equations, **tables)
 
 
-def _with_forecasts(equations: Equations) -> Equations:
-    """A curve is linearised before its sample's algebraic equations are used, so these are added to its argument."""
-    m, count, (units, rows) = equations.E.shape[1], equations.curves.shape[2], equations.scales[:2]
-    shares = []
-    for E, now in zip(equations.E * units / rows[:, None], equations.states[0] * units, strict=True):
-        U, V, rank = Ranks().split(E, "E")
-        algebraic, free = U[:, rank:].T / rows, V[:, rank:]
-        shares.append(-now[-count:] @ free @ scipy.linalg.pinv(algebraic @ now[:m] @ free, atol=TOLERANCE) @ algebraic)
-    if not np.any(shares):
-        return equations
-    longer = _mapped(equations, lambda table: np.hstack([table, table[:, -count:] + shares @ table[:, :m]]))
-    return replace(longer, forecasts=count)
-
-
-def _with_held_curves(equations: Equations, late: Lagged) -> Equations:
+def _with_held_curves(equations: EquationTables, late: Lagged) -> EquationTables:
     """Curves that act with a delay do so through hidden states, which hold their values of the sample before."""
     (_, m, n), count, scales = equations.E.shape, equations.curves.shape[2], equations.scales
 

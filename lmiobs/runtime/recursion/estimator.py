@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 
 from ...arrays import Array, Numbers
-from ...core.binding import Fields, Program
+from ...core.binding import Engine, Fields, Program
 from ...errors import InputError, warn
 from ...model.noise import Noise, Prior
+from ...model.nonlinear.sample_map import NOT_FINITE, STEP_TOO_LONG
 from ...model.signals import as_log, as_parameter_log, as_parameter_sample, as_sample, as_time, as_times
 from ...model.system import System
 from ...model.times import Origin
@@ -26,12 +27,12 @@ from .changes import (
     own_blocks,
     unlisted_inputs,
 )
-from .model import Model, exported_model
+from .model import Model, exported_model, recursion_of
+from .nonlinear import exported_nonlinear
 
 _IMPLAUSIBLE_START = 5.0  # standard deviations, for the first sample under the default prior
 _IMPLAUSIBLE = 30.0  # and for any sample of a log
 _MANY_STEPPERS = 100
-BAD_MATRIX = -3  # the core's code
 
 
 class RecursiveEstimator(CompiledEstimator):
@@ -43,7 +44,7 @@ class RecursiveEstimator(CompiledEstimator):
         self._model, self._prior, self._is_timed = model, prior, model.system.dt == 0
         self.hold: str = design.get("hold", "zero")
         self._design: dict[str, Any] = design | {"x0": prior.x0, "P0": None if prior.assumed else prior.P0}
-        super().__init__(model.equations.family or model.system, lag, f_lag, program)
+        super().__init__(model.equations.plant, lag, f_lag, program)
 
     def step(
         self,
@@ -146,7 +147,7 @@ class RecursiveEstimator(CompiledEstimator):
 
     def _doubt(self, state: Online) -> Array:
         """The core's account of what rounding may have done to the estimate. It is zero except after a long gap."""
-        return state.view(state.c.recursion.doubt, 1 + self._model.layout.size)
+        return state.view(recursion_of(state).doubt, 1 + self._model.layout.size)
 
     _checked_from: float = 1  # steps before this sample take the general path, where the prior is checked
 
@@ -190,15 +191,19 @@ class RecursiveEstimator(CompiledEstimator):
         return rows
 
     def _refusal(self, state: Online, code: int, changes: Any, row: int) -> Exception:
-        return bad_matrix(changes, row, state.time)
+        return refusal(self._model, state, code, changes, row, state.time)
 
     def _exported(self, padding: int) -> Fields:
-        return {**self._program.fields, "model": exported_model(self._start(), padding)}
+        fields = dict(self._program.fields)
+        fields["model"] = exported_model(self._start(), fields["model"], padding)
+        if "nonlinear" in fields:
+            fields["nonlinear"] = exported_nonlinear(fields["nonlinear"], padding)
+        return fields
 
     def _pack_place(self, state: Online) -> dict[str, Array]:
         """The last parameters and the last time, where the plant has them."""
         times = {"times": np.array([state.last if state.time else 0.0, *state.origin])} if self._is_timed else {}
-        return times | self._pack_cell(state, state.c.recursion.cell)
+        return times | self._pack_cell(state, recursion_of(state).cell)
 
     def _unpack_place(self, state: Online, arrays: dict[str, Array]) -> None:
         if not 0 <= arrays["clock"][0] < 2**62:
@@ -206,7 +211,14 @@ class RecursiveEstimator(CompiledEstimator):
         state.time = int(arrays["clock"][0])
         if self._is_timed and state.time:
             state.last, state.origin = float(arrays["times"][0]), Origin(*arrays["times"][1:].tolist())
-        self._unpack_cell(state, state.c.recursion.cell, arrays)
+        self._unpack_cell(state, recursion_of(state).cell, arrays)
+
+
+def refusal(model: Model, state: Engine, code: int, changes: Any, row: int, time: int) -> InputError:
+    """The error for the sample `time`, which the core has refused. It has that `row` of any `changes`."""
+    if model.equations.tangents and code in (NOT_FINITE, STEP_TOO_LONG):
+        return model.equations.tangents.sample_map.refusal(code, state.c.plant.evaluator.failed[0], f"At sample {time}")
+    return bad_matrix(changes, row, time)
 
 
 def _check_times(t: Any, system: System) -> None:

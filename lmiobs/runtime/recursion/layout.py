@@ -4,7 +4,7 @@ import numpy as np
 
 from ...arrays import Array, Indices
 from ...limits import MAX_STACKED, require_within
-from .equations import Equations
+from .equations import EquationTables
 
 
 class Layout:
@@ -13,7 +13,7 @@ class Layout:
     `z` holds `ξ[k-depth], ..., ξ[k]`, then `f[k-f_depth], ..., f[k-1]`: enough for the delays, and for these lags.
     """
 
-    def __init__(self, equations: Equations, lag: int = 0, f_lag: int = 0) -> None:
+    def __init__(self, equations: EquationTables, lag: int = 0, f_lag: int = 0) -> None:
         system, self._is_continuous = equations.system, bool(equations.flow)
         if self._is_continuous:
             lag, f_lag = max(lag, f_lag) - 1, 0
@@ -31,8 +31,9 @@ class Layout:
         self.next = self.size + self.free
         self.noises = self.next + self.order
         self.signals = self.noises + len(equations.covariance)
-        self.w = self.noises + np.arange(self.n if self._is_continuous else system.Bw.shape[1])
-        self.v = np.arange(self.signals - system.Dv.shape[1], self.signals)
+        first_v = self.signals - system.Dv.shape[1]
+        self.w = np.arange(self.noises, self.noises + self.n if self._is_continuous else first_v)
+        self.v = np.arange(first_v, self.signals)
 
     def state(self, lag: int) -> Indices:
         """Where `ξ[k - lag]` is; the lag may be -1."""

@@ -1,6 +1,7 @@
 """Scales a plant's equations into the core's model, and moves what is known of `z` in and out of an engine."""
 
 from enum import IntFlag
+from functools import cached_property
 from itertools import accumulate
 from typing import Any
 
@@ -12,7 +13,7 @@ from ...limits import require_memory
 from ...model.covariance import finite_part, square_root
 from ...model.noise import Prior
 from ..compiled import schedule_fields
-from .equations import Equations
+from .equations import EquationTables
 from .layout import Layout
 
 
@@ -23,6 +24,7 @@ class Part(IntFlag):
     NOISE_LOADINGS = 2
     COVARIANCE = 4
     E = 8
+    NOISE_EFFECTS = 16
 
 
 class Model:
@@ -31,7 +33,7 @@ class Model:
     `rows` names the first row of each group of sources. `units` are those of the signals of `layout`.
     """
 
-    def __init__(self, equations: Equations, layout: Layout) -> None:
+    def __init__(self, equations: EquationTables, layout: Layout) -> None:
         self.equations, self.layout, self.system = equations, layout, equations.system
         scales, (count, width, _), (_, self.m, order) = equations.scales, equations.curves.shape, equations.E.shape
         self.lags, zero = list(equations.inputs), np.zeros((count, width, order))
@@ -82,7 +84,8 @@ class Model:
             **{"states": layout.order, "equations": self.m, "outputs": p, "inputs": len(system.inputs)},
             **{"unknowns": layout.free, "noises": len(equations.covariance)},
             **{"depth": layout.depth, "f_depth": layout.f_depth, "quantities": len(readout), "smoothing": smoothing},
-            **{"most_algebraic": self.m, "varying": self._varying(), "forecasts": equations.forecasts},
+            "most_algebraic": self.m - len(equations.tangents.sample_map.E) if equations.tangents else self.m,
+            "varying": self.varying,
             **{"history": self.input_delay + 1 + spare_inputs, "lag_count": len(self.lags), "lags": self.lags},
             **{"row_scales": self.row_scales, "equation_scales": self.equation_scales},
             **self.plant_fields(weights[:, next_state]),
@@ -108,20 +111,24 @@ class Model:
         F[is_free, unknown] = 1
         return np.where(unknown, 0.0, mean) / units, F, is_free
 
-    def _varying(self) -> int:
+    @cached_property
+    def varying(self) -> int:
         """The parts that the parameters, the curves or the length of a step can change."""
         if self.equations.flow:
             return Part.LOADINGS | Part.COVARIANCE
         if self.equations.family is None:
             return 0
         differs, rows = (self.members != self.members[0]).any(axis=(0, 2)), self.rows
-        noises = slice(rows["noises"], rows["curves"])
-        noisy = differs[noises].any() or self.members[:, noises, self.m + len(self.system.outputs) :].any()
-        return Part.LOADINGS | Part.NOISE_LOADINGS * bool(noisy) | Part.E * bool(differs[: rows["states"]].any())
+        parts = Part.LOADINGS
+        if differs[rows["noises"] : rows["curves"]].any():
+            parts |= Part.NOISE_LOADINGS
+        if differs[: rows["states"]].any():
+            parts |= Part.E
+        return parts
 
     def record(self, engine: Engine, slot: int) -> tuple[Array, Any, Any]:
         """Views of a record's `F`, of which rows of that are free, and of which outputs it had."""
-        recursion, size = engine.c.recursion, self.layout.size
+        recursion, size = recursion_of(engine), self.layout.size
         first, reals, ints = recursion.records.first, slot * recursion.records.reals, slot * recursion.records.ints
         factor = engine.view(first.factor + reals, size, recursion.columns.width)[:, recursion.columns.next :][:, :size]
         seen = engine.view(first.seen + ints, len(self.system.outputs))
@@ -129,7 +136,8 @@ class Model:
 
     def history(self, engine: Engine) -> Array:
         """A view of the ring of inputs, about the operating point. Sample `k` is in row `k` modulo its length."""
-        return engine.view(engine.c.recursion.history, engine.c.recursion.model.history, len(self.system.inputs))
+        recursion = recursion_of(engine)
+        return engine.view(recursion.history, recursion.model.history, len(self.system.inputs))
 
     def pack(self, engine: Engine, mean: Array, slot: int) -> dict[str, Array]:
         """What is known of `z`, in physical units, so that a saved state does not depend on the scaling."""
@@ -145,11 +153,21 @@ class Model:
         self.history(engine)[:] = arrays["history"]
 
 
-def exported_model(engine: Engine, padding: int) -> Fields:
-    """The model of a new `engine`, with no room for matrices that come with the samples, nor for saving."""
-    fields = engine.program.fields["model"]
-    algebraic = fields["equations"] if fields["varying"] & Part.E else engine.c.recursion.stage.counts.algebraic
-    return {**fields, "padding": padding, "most_algebraic": algebraic, "history": max(fields["lags"]) + 1}
+def window_of(engine: Engine) -> Any:
+    """The core's struct of a moving-horizon estimator's window."""
+    return engine.c.window if engine.program.kind == "iterated" else engine.c
+
+
+def recursion_of(engine: Engine) -> Any:
+    """The core's struct of an estimator's recursion."""
+    return window_of(engine).recursion
+
+
+def exported_model(engine: Engine, fields: Fields, padding: int) -> Fields:
+    """The model `fields` of a new `engine`, with no room for matrices that come with the samples, nor for saving."""
+    algebraic = fields["equations"] if fields["varying"] & Part.E else recursion_of(engine).stage.counts.algebraic
+    history = fields["history"] if "nonlinear" in engine.program.fields else max(fields["lags"]) + 1
+    return {**fields, "padding": padding, "most_algebraic": algebraic, "history": history}
 
 
 def _padded(parts: list[Array], size: int, fill: float) -> Array:

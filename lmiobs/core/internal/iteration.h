@@ -1,0 +1,156 @@
+/* One iteration of a nonlinear plant's window: linearise it along the trial, and solve that. */
+#ifndef LMI_ITERATION_H
+#define LMI_ITERATION_H
+
+#include "../iterated.h"
+#include "linearisation.h"
+#include "search.h"
+#include "solving.h"
+
+/* The place of the open window's `sample` in the rings by time; -1 gives the sample that has just left. */
+INLINE int time_of(const lmi_horizon *w, int sample)
+{
+    return wrapped(w->counts->open.time - w->counts->open.count + sample, w->slots);
+}
+
+INLINE real *point_of(const lmi_iterated *m, real *points, int place) { return points + place * m->plant.point; }
+
+/* Linearise a sample of the open window at a point, as the `search` asks. Returns 0 or a negative code. */
+INLINE int linearise_sample(lmi_iterated *m, int sample, const real *point, lmi_search_state *search)
+{
+    lmi_horizon *w = &m->window;
+    const int time = time_of(w, sample);
+    const real h = step_after(&m->plant, time, sample == w->counts->open.count - 1);
+    real *blend = search->blending == LMI_TANGENTS ? 0 : row_out(m->blends, sample, blend_size(&w->recursion));
+    return linearise_in_search(&m->plant, &w->recursion, time, point, h, search, blend);
+}
+
+/* From the sample before the newest, which has just been linearised at its estimate: the newest sample's arrival, and
+ * its first trial. The tangent at a point is exact there, so this is the nonlinear prediction.
+ */
+PRIVATE void predict_newest(lmi_iterated *m, const real *estimate)
+{
+    lmi_horizon *w = &m->window;
+    lmi_recursion *r = &w->recursion;
+    const int newest = w->counts->open.count - 1, nf = r->model->unknowns;
+    real *columns = w->weights, *trial = point_of(m, m->points.trial, newest);
+    drive_at(&m->plant, r, time_of(w, newest - 1), estimate, columns);
+    spread_noise(r, estimate + r->stacked + nf, m->plant.design->tracked, m->plant.columns, 0);
+    add(columns, 1, m->plant.columns, r->columns.width);
+    predict_columns(r, r->stage.counts->first, estimate, columns, columns);
+    copy(w->arrivals + time_of(w, newest) * r->size, columns + r->columns.next, r->size);
+    clear(trial, m->plant.point);
+    copy(trial, columns + r->columns.next, r->stacked);
+    const int known = newest - most(w->design->f_lag, 1); /* the latest f that the data have determined */
+    copy(trial + r->stacked, (known < 0 ? estimate : point_of(m, m->points.trial, known)) + r->stacked, nf);
+}
+
+/* Make the record of what is known before the open window, from the sample that has left it. Returns 0 or a code. */
+PRIVATE int absorb_leaving(lmi_iterated *m, const real *point)
+{
+    lmi_horizon *w = &m->window;
+    lmi_search_state none = new_search(0);
+    const int status = linearise_sample(m, -1, point, &none);
+    if (status) return status;
+    const lmi_record before = record_in(&w->recursion, w->counts->done.head);
+    lmi_record record = record_of(w, -1);
+    make_record(&w->recursion, &before, &record, kept_y(&m->plant, &w->recursion, time_of(w, -1)));
+    if (w->counts->open.count == 1) predict_newest(m, point);
+    return 0;
+}
+
+/* The newest sample's results, against the prediction from the last window. */
+INLINE void read_innovations(lmi_iterated *m, const lmi_record *record, const real *drive, const lmi_data *data, int k)
+{
+    lmi_horizon *w = &m->window;
+    const lmi_recursion *r = &w->recursion;
+    correct(r, record, w->arrivals + time_of(w, w->counts->open.count - 1) * r->size, drive, w->weights);
+    whiten(r, record, row_out(data->innovation, k, r->model->outputs));
+    write_residual(r, record, w->weights, row_out(data->residual, k, r->model->outputs));
+}
+
+/* Linearise the open window along the trial, and filter it. The first pass of a step has that step's `data`.
+ * Returns flags or a negative code.
+ */
+PRIVATE int filter_tangent(lmi_iterated *m, lmi_search_state *search, const lmi_data *data, int k)
+{
+    lmi_horizon *w = &m->window;
+    lmi_recursion *r = &w->recursion;
+    const int count = w->counts->open.count;
+    const real *mean = w->arrivals + time_of(w, 0) * r->size;
+    lmi_record before = record_of(w, -1);
+    int flags = 0;
+    for (int sample = 0; sample < count; sample++) {
+        const int time = time_of(w, sample), is_newest = sample == count - 1;
+        const real *point = point_of(m, m->points.trial, sample), *y = kept_y(&m->plant, r, time);
+        const int status = linearise_sample(m, sample, point, search);
+        if (status) return status;
+        if (data && sample == count - 2) predict_newest(m, point);
+        if (!search->accepted) keep_sizes(w, &before, slot_of(w, sample));
+
+        lmi_record record = record_of(w, sample);
+        real *values = values_of(w, sample);
+        make_record(r, &before, &record, y);
+        keep_free_means(r, &record);
+        if (!search->accepted) copy(point_of(m, m->centres, sample), point, m->plant.point);
+        drive_at(&m->plant, r, time, point_of(m, m->centres, sample), values);
+        if (data && is_newest) read_innovations(m, &record, values, data, k);
+        correct(r, &record, mean, values, values);
+        if (is_newest) flags = contradiction(r, &record, mean, values);
+        if (is_newest && (record.counts->grown || swamps_reading(r, &record, y))) flags = LMI_NOT_CONVERGED;
+        mean = values + r->columns.next;
+        before = record;
+    }
+    return flags;
+}
+
+/* Take from the solution what the active bounds move it by. */
+PRIVATE void subtract_response(lmi_iterated *m)
+{
+    lmi_horizon *w = &m->window;
+    real *response = m->plant.columns;
+    for (int i = 0; i < w->counts->active; i++) w->problem.unit[w->active.rows[i]] = w->active.multipliers[i];
+    respond(w, w->problem.unit, 0, w->problem.previous, 1);
+    clear(w->problem.unit, w->bounds);
+    for (int sample = 0; sample < w->counts->open.count; sample++) {
+        read_point(&m->plant, &w->recursion, values_of(w, sample), response);
+        add(point_of(m, m->points.solution, sample), -1, response, m->plant.point);
+    }
+}
+
+/* Solve the window that has been filtered, into the solution. Returns flags.
+ *
+ * The tangent's bounds may clash where the plant's do not, so they are relaxed whether or not the design allows that.
+ */
+PRIVATE int solve_tangent(lmi_iterated *m, int is_first, int slid)
+{
+    lmi_horizon *w = &m->window;
+    lmi_horizon_counts *counts = w->counts;
+    prepare(w);
+    sweep(w, 0, 0, w->problem.free, 1);
+    for (int sample = 0; sample < counts->open.count; sample++)
+        read_point(&m->plant, &w->recursion, values_of(w, sample), point_of(m, m->points.solution, sample));
+
+    if (is_first) warm_start(w, &w->kept, counts->kept, slid);
+    else warm_start(w, &w->active, counts->bounds, 0);
+    int status = minimise(w, 0);
+    const int may_relax = status == LMI_INFEASIBLE || (status && w->design->relax);
+    if (may_relax && counts->iterations < w->design->max_iterations) status = LMI_RELAXED | relax(w);
+    if (status == LMI_INFEASIBLE) status = LMI_RELAXED | LMI_NOT_CONVERGED;
+    if (status & LMI_NOT_CONVERGED) make_do(w);
+    if (counts->active) subtract_response(m);
+    return status;
+}
+
+/* One iteration. Returns its flags, or a negative code if the trial has no tangent or that has no finite solution. */
+INLINE int iterate_window(lmi_iterated *m, lmi_search_state *search, const lmi_data *data, int k)
+{
+    m->progress->iterations++;
+    const int flags = filter_tangent(m, search, data, k);
+    if (flags < 0) return flags;
+    const int status = solve_tangent(m, !search->accepted, data && has_slid(&m->window));
+    return all_finite(m->points.solution, m->window.counts->open.count * m->plant.point) ? flags | status
+                                                                                         : LMI_BAD_MATRIX;
+}
+
+#endif

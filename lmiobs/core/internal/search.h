@@ -1,0 +1,130 @@
+/* The line search of a Gauss-Newton or Newton iteration.
+ *
+ * The plant is linearised at a trial point, and the linear problem gives a solution. The step from one to the other is
+ * minus the cost's gradient, in the metric of Gauss-Newton. So the next trial's step tells the slope of the cost along
+ * the line at no expense, and the search needs no cost function, nor a price for the equations that a trial misses.
+ *
+ * - A trial that cannot be evaluated, or whose step is far longer than the base's, is taken back most of the way.
+ * - Otherwise the two steps give the curvature along the line, and with it the share of the next step to take
+ *   (J. Barzilai and J. M. Borwein, "Two-point step size gradient methods", 1988). That share is positive, so only a
+ *   minimum attracts the iteration, and a saddle does not.
+ * - Steps that turn back and do not shrink are rounding errors, if they are short. Long ones show a corner of the
+ *   equations. From then on whole steps are taken, and corners.h damps the tangents instead.
+ */
+#ifndef LMI_SEARCH_H
+#define LMI_SEARCH_H
+
+#include "../nonlinear.h"
+#include "dense.h"
+#include "samples.h"
+
+PRIVATE void place_search(lmi_search_points *points, lmi_memory *memory, int padding, int count, int length)
+{
+    points->trial = take_reals(memory, padding, count, length);
+    points->solution = take_reals(memory, padding, count, length);
+    points->base = take_reals(memory, padding, count, length);
+    points->direction = take_reals(memory, padding, count, length);
+}
+
+/* `may_blend` says whether the caller blends its tangents when the search asks for that. */
+INLINE lmi_search_state new_search(int may_blend)
+{
+    const lmi_search_state search = {may_blend, LMI_TANGENTS, 0, 0, 0, 1, 0, 0, 0};
+    return search;
+}
+
+/* The step from the trial to its solution, in the weights. */
+typedef struct {
+    real energy, size;
+    real along; /* its product with the base's direction */
+} step_sizes;
+
+INLINE step_sizes size_up(const lmi_search_points *points, int count, int length, const real *weights)
+{
+    step_sizes step = {0, 0, 0};
+    for (int first = 0; first < count * length; first += length)
+        for (int j = 0; j < length; j++) {
+            const real trial = points->trial[first + j], change = (points->solution[first + j] - trial) * weights[j];
+            step.energy += square(change);
+            step.along += change * points->direction[first + j] * weights[j];
+            step.size = larger(step.size, magnitude(change) - POINT_ROUNDING * magnitude(trial) * weights[j]);
+        }
+    return step;
+}
+
+/* Whether the solution is within the tolerance of the minimum. After a whole step, the ratio of two steps is the rate
+ * of convergence, and the solution is nearer by that rate than the trial was. That saves the iteration which only
+ * confirms.
+ */
+INLINE int has_converged(const lmi_search_state *search, const step_sizes *step)
+{
+    if (search->blending != LMI_TANGENTS) {
+        /* One share cannot settle two corners of one equation. So the tolerance doubles every few iterations. */
+        const real tolerance = CORNER_CONVERGENCE * (real)(1 << least(search->accepted / CORNER_PATIENCE, CORNER_DOUBLINGS));
+        return larger(step->size, search->miss) <= tolerance;
+    }
+    if (step->size <= CONVERGENCE) return 1;
+    if (!search->accepted || step->size > NEARLY_CONVERGED) return 0;
+    if (search->turns > MOST_TURNS && !search->may_blend) return 1;
+    return search->share == 1 && step->size * step->size <= CONVERGENCE * (search->size - step->size);
+}
+
+/* The share of the new `step` to take. */
+INLINE real next_share(const lmi_search_state *search, const step_sizes *step)
+{
+    const real fall = search->energy - step->along; /* of the slope along the line, as the base moved to the trial */
+    const real change = search->energy - 2 * step->along + step->energy;
+    if (search->share >= 1 && step->energy <= square(QUICK_RATE) * search->energy) return 1;
+    const int is_straight = step->along > STRAIGHT * square_root(step->energy) * square_root(search->energy);
+    return smaller(fall > 0 ? search->share * fall / change : 2 * search->share, is_straight ? LONGEST_SHARE : 1);
+}
+
+/* Make the trial the base, and choose the share of its step. */
+INLINE void accept_trial(lmi_search_state *search, const lmi_search_points *points, int total, const step_sizes *step)
+{
+    if (search->blending != LMI_TANGENTS) {
+        search->blending = LMI_MOVE_BLENDS;
+        search->share = 1;
+    } else if (search->accepted) {
+        if (step->along < 0 && step->energy > search->energy / 4) search->turns++;
+        search->share = next_share(search, step);
+        if (search->may_blend && search->turns >= MOST_TURNS) search->blending = LMI_START_BLENDS;
+    }
+    search->accepted++;
+    search->rejections = 0;
+    search->energy = step->energy;
+    search->size = step->size;
+    copy(points->base, points->trial, total);
+    copy(points->direction, points->solution, total);
+    add(points->direction, -1, points->trial, total);
+}
+
+/* Judge the trial, which has a solution if it `is_solved`, and put the next trial in its place. Returns whether the
+ * search has converged; the next trial is then the solution. The first trial must be solved.
+ */
+PRIVATE int search_on(lmi_search_state *search, const lmi_search_points *points, int count, int length,
+                      const real *weights, int is_solved)
+{
+    const int total = count * length;
+    step_sizes step = {UNBOUNDED, UNBOUNDED, 0};
+    if (is_solved) step = size_up(points, count, length, weights);
+    if (is_finite(step.energy) && has_converged(search, &step)) {
+        copy(points->base, points->trial, total);
+        copy(points->trial, points->solution, total);
+        return 1;
+    }
+    const int has_grown = step.energy > square(GROWTH) * search->energy && search->rejections < MOST_REJECTIONS;
+    if (search->accepted && (!is_finite(step.energy) || (has_grown && search->blending == LMI_TANGENTS))) {
+        if (search->blending != LMI_TANGENTS) search->blending = LMI_START_BLENDS; /* only some of them have moved */
+        search->rejections++;
+        search->share *= TAKEN_BACK;
+    } else {
+        accept_trial(search, points, total, &step);
+    }
+    search->miss = 0;
+    copy(points->trial, points->base, total);
+    add(points->trial, search->share, points->direction, total);
+    return 0;
+}
+
+#endif
