@@ -13,6 +13,7 @@
 
 #include "../nonlinear.h"
 #include "growth.h"
+#include "search.h"
 
 /* A sample keeps its blend, laid out as a member, and then these rows with an entry for each equation. */
 enum {
@@ -23,16 +24,6 @@ enum {
 };
 
 INLINE int blend_size(const lmi_recursion *r) { return (r->rows.count + BLEND_ROWS) * r->rows.width; }
-
-/* A share below 1, rounded to two digits. It comes from a difference of nearly equal numbers, and would otherwise
- * magnify their rounding errors from one iteration to the next, until two processors gave different estimates.
- */
-INLINE real rounded_share(real share)
-{
-    real unit = (real)1 / 64;
-    while (share < 32 * unit && unit > EPSILON) unit /= 2;
-    return unit * (real)(int)(share / unit + (real)0.5);
-}
 
 /* The share by which an equation's blend should move, where the tangent's slopes differ from it by this `change`, with
  * a sign, and the trial is at this `distance`. `memory` is that equation's entry of DISTANCE.

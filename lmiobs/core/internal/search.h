@@ -65,8 +65,19 @@ INLINE int has_converged(const lmi_search_state *search, const step_sizes *step)
     }
     if (step->size <= CONVERGENCE) return 1;
     if (!search->accepted || step->size > NEARLY_CONVERGED) return 0;
-    if (search->turns > MOST_TURNS && !search->may_blend) return 1;
+    if (search->may_blend) return 0; /* even a short step may cross a corner */
+    if (search->turns > MOST_TURNS) return 1;
     return search->share == 1 && step->size * step->size <= CONVERGENCE * (search->size - step->size);
+}
+
+/* A share, rounded to two digits. It comes from a difference of nearly equal numbers, and would otherwise
+ * magnify their rounding errors from one iteration to the next, until two processors gave different estimates.
+ */
+INLINE real rounded_share(real share)
+{
+    real unit = (real)1 / 64;
+    while (share < 32 * unit && unit > EPSILON) unit /= 2;
+    return unit * (real)(int)(share / unit + (real)0.5);
 }
 
 /* The share of the new `step` to take. */
@@ -76,7 +87,8 @@ INLINE real next_share(const lmi_search_state *search, const step_sizes *step)
     const real change = search->energy - 2 * step->along + step->energy;
     if (search->share >= 1 && step->energy <= square(QUICK_RATE) * search->energy) return 1;
     const int is_straight = step->along > STRAIGHT * square_root(step->energy) * square_root(search->energy);
-    return smaller(fall > 0 ? search->share * fall / change : 2 * search->share, is_straight ? LONGEST_SHARE : 1);
+    const real share = fall > 0 ? search->share * fall / change : 2 * search->share;
+    return rounded_share(smaller(share, is_straight ? LONGEST_SHARE : 1));
 }
 
 /* Make the trial the base, and choose the share of its step. */
@@ -86,7 +98,7 @@ INLINE void accept_trial(lmi_search_state *search, const lmi_search_points *poin
         search->blending = LMI_MOVE_BLENDS;
         search->share = 1;
     } else if (search->accepted) {
-        if (step->along < 0 && step->energy > search->energy / 4) search->turns++;
+        if (step->along < 0 && step->energy > QUICK_RATE * search->energy) search->turns++;
         search->share = next_share(search, step);
         if (search->may_blend && search->turns >= MOST_TURNS) search->blending = LMI_START_BLENDS;
     }
