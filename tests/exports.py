@@ -6,7 +6,7 @@ import subprocess
 import numpy as np
 from numpy.testing import assert_allclose
 
-from lmiobs import save
+from lmiobs import Equations, save
 
 STRICT = ["-std=c99", "-Wall", "-Wextra", "-Werror", "-pedantic", "-Wshadow", "-Wconversion", "-Wdouble-promotion"]
 _ALONE = ["-ffreestanding", "-nostdinc", "-nostdlib", "-fno-stack-protector"]
@@ -14,12 +14,16 @@ _STATE = '#include "my-export.h"\nmy_export_state state;\n'
 
 
 class Export:
-    """An estimator's C, with one state. An observer is compiled without any library."""
+    """An estimator's C, with one state. An observer is compiled without any library, unless its equations need one."""
 
     def __init__(self, estimator, folder, precision="double", flags=()):
         save(estimator, folder / "my-export.c", precision=precision)
         (folder / "state.c").write_text(_STATE)
-        libraries = ["-lm"] if hasattr(estimator, "hold") else _ALONE
+        libraries = (
+            ["-lm"]
+            if hasattr(estimator, "hold") or isinstance(getattr(estimator, "plant", None), Equations)
+            else _ALONE
+        )
         command = ["cc", *STRICT, *flags, "-fPIC", "-shared", "my-export.c", "state.c", "-o", "export.so", *libraries]
         subprocess.run(command, cwd=folder, check=True)
         self.library, self.dtype = ctypes.CDLL(str(folder / "export.so")), np.dtype(precision.replace("float", "f4"))

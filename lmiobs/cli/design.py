@@ -9,6 +9,7 @@ import typer
 from ..errors import InputError, warn
 from ..runtime.estimator import Estimator
 from ..runtime.observer import Observer
+from ..structure.wording import rounded_up
 from .export import write_estimator
 from .messages import say
 from .options import DesignFile, Example, Force, Precision, Targets
@@ -37,6 +38,9 @@ def design(
         design_file, output or [], precision, plot, plot_gains, example=example, force=force, draw=draw
     )
     say(repr(estimator))
+    if isinstance(estimator, Observer) and estimator.error_bound is not None:
+        bounds = zip(estimator.counted, (rounded_up(bound, 4) for bound in estimator.error_bound), strict=True)
+        say(f"For noises within the bounds, the error bound is: {', '.join(f'{name} {b:g}' for name, b in bounds)}")
     if not output:
         say("Nothing was saved; add -o estimator.json to keep it.")
 

@@ -11,9 +11,10 @@ from ..model.bounds import Bounds
 from ..model.nonlinear.angles import wrapped
 from ..model.plants import AnyPlant, system_of
 from ..runtime.estimate import Estimate, Status
+from ..runtime.observer.loop import BoundedEstimate
 from ..runtime.plots import plot_innovations, plot_states
 
-_PLOTTED = ("x", "f", "std", "status", "innovation")
+_PLOTTED = ("x", "f", "std", "status", "innovation", "error_bound")
 _PLOTTED_ROWS = 20_000
 _MEANINGS = {
     Status.MISSING: "with an output missing",
@@ -21,7 +22,7 @@ _MEANINGS = {
     Status.RELAXED: "with the bounds relaxed",
     Status.NOT_CONVERGED: "not solved accurately",
     Status.INCONSISTENT: "that contradict a noise-free equation",
-    Status.UNCERTIFIED: "uncertified: off the grid, faster than its rate, or in too long a gap",
+    Status.UNCERTIFIED: "uncertified: out of range, faster than a rate, or in too long a gap",
 }
 
 
@@ -78,7 +79,9 @@ class Sketch:
     def plot(self, bounds: Bounds | None) -> Any:
         """The figure of the estimates."""
         rows = self._joined()
-        estimate = Estimate(self._system, rows["x"], rows["f"], None, rows["status"])
+        estimate = BoundedEstimate(
+            self._system, rows["x"], rows["f"], None, rows["status"], None, rows.get("error_bound")
+        )
         truth = {name: rows["true", name] for name in self._truths}
         return plot_states(estimate, rows.get("std"), truth, bounds, rows["time"], None)
 

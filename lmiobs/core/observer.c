@@ -1,5 +1,6 @@
 #include "observer.h"
 
+#include "internal/interpreter.h"
 #include "internal/schedule.h"
 
 LMI_API void lmi_observer_place(lmi_observer *observer, const lmi_observer_design *design, lmi_memory *memory)
@@ -13,6 +14,8 @@ LMI_API void lmi_observer_place(lmi_observer *observer, const lmi_observer_desig
     observer->ring = take_reals(memory, design->padding, design->depth, design->width);
     observer->entries = take_reals(memory, design->padding, 1, terms);
     observer->results = take_reals(memory, design->padding, 1, results);
+    observer->registers = place_registers(&design->tape, memory, design->padding);
+    observer->p = take_reals(memory, design->padding, 1, design->scheduled);
     place_cell(&observer->cell, &design->grid, memory, design->padding);
 }
 
@@ -20,6 +23,7 @@ LMI_API void lmi_observer_start(lmi_observer *observer)
 {
     const lmi_observer_design *design = observer->design;
     for (int i = 0; i < design->depth; i++) copy(observer->ring + i * design->width, design->start, design->width);
+    start_registers(&design->tape, observer->registers);
 }
 
 /* The value of a `formula`, interpolated over the members of its `table`. */
@@ -41,29 +45,43 @@ PRIVATE const real *evaluate(lmi_observer *observer, const lmi_formula *formula,
     return observer->results;
 }
 
-/* Complete the newest row, whose z is there already. */
-PRIVATE void fill_row(lmi_observer *observer, const real *y, const real *u, int missing)
+/* Write the terms' values. Returns LMI_UNCERTIFIED if an input is out of range, LMI_BAD_INPUT if a function of the
+ * inputs has no value, or 0. */
+PRIVATE int evaluate_terms(lmi_observer *observer, real *values)
+{
+    const lmi_observer_design *design = observer->design;
+    if (!design->values && !design->tape.length) return 0;
+    copy(observer->registers, evaluate(observer, &design->arguments, 0), design->tape.arguments);
+    run_tape(&design->tape, 0, observer->registers);
+    for (int i = 0; i < design->values; i++) values[i] = observer->registers[design->results[i]];
+    const real outside = observer->registers[design->results[design->values]];
+    return is_nan(outside) ? LMI_BAD_INPUT : outside > 0 ? LMI_UNCERTIFIED : 0;
+}
+
+/* Complete the newest row, whose z is there already. Returns what evaluate_terms does. */
+PRIVATE int fill_row(lmi_observer *observer, const real *y, const real *u, int missing)
 {
     const lmi_observer_design *design = observer->design;
     real *row_u = observer->ring + observer->clock->now + design->order, *row_y = row_u + design->inputs;
     real *rest = row_y + design->outputs;
     const int extras = design->width - design->order - design->inputs - design->outputs;
-    const int innovations = extras - 1 - design->curves.count;
+    const int innovations = extras - 1 - design->values;
     for (int i = 0; i < design->inputs; i++) row_u[i] = u[i] - design->u_op[i];
     for (int i = 0; i < design->outputs; i++) row_y[i] = is_nan(y[i]) ? 0 : y[i] - design->y_op[i];
     for (int i = 0; i < extras; i++) rest[i] = i ? 0 : 1;
-    if (design->curves.count) {
-        const real *q = evaluate(observer, &design->arguments, 0);
-        real slope = 0;
-        for (int i = 0; i < design->curves.count; i++) rest[1 + i] = curve_at(&design->curves, i, q[i], &slope);
+    const int status = extras ? evaluate_terms(observer, rest + 1) : 0;
+    if (status < 0) {
+        clear(rest, extras);
+        return status;
     }
     if (missing) {
         const real *predicted = evaluate(observer, &design->prediction, 0);
         for (int i = 0; i < design->outputs; i++)
             if (is_nan(y[i]) && magnitude(predicted[i]) < RUNAWAY) row_y[i] = predicted[i];
     } else if (innovations > 0) {
-        copy(rest + 1 + design->curves.count, evaluate(observer, &design->innovation, 0), innovations);
+        copy(rest + 1 + design->values, evaluate(observer, &design->innovation, 0), innovations);
     }
+    return status;
 }
 
 LMI_API int lmi_observer_take(lmi_observer *observer, const lmi_data *data, int k)
@@ -71,12 +89,16 @@ LMI_API int lmi_observer_take(lmi_observer *observer, const lmi_data *data, int 
     const lmi_observer_design *design = observer->design;
     lmi_observer_clock *clock = observer->clock;
     const int parameters = design->grid.parameters, n = design->states;
-    const real *p = row_in(data->p, k, parameters);
-    const int missing = check_sample(data, k, design->outputs, design->inputs, parameters);
+    const real *u = row_in(data->u, k, design->inputs);
+    const real *p = design->scheduled ? observer->p : row_in(data->p, k, parameters);
+    const int missing = check_sample(data, k, design->outputs, design->inputs, parameters - design->scheduled);
     if (missing < 0) return missing;
 
+    for (int i = 0; i < design->scheduled; i++) observer->p[i] = u[design->scheduling[i]];
     int status = missing | locate(&observer->cell, &design->grid, p, clock->seen == 0);
-    fill_row(observer, row_in(data->y, k, design->outputs), row_in(data->u, k, design->inputs), missing);
+    const int of_terms = fill_row(observer, row_in(data->y, k, design->outputs), u, missing);
+    if (of_terms < 0) return of_terms; /* only the newest row has changed, and the next sample fills it again */
+    status |= of_terms;
     const real *next = evaluate(observer, &design->update, least(clock->missed, most(design->gaps, 0)));
     for (int i = 0; i < n; i++)
         status |= read_out(row_out(data->x, k, n) + i, next + design->order + i, design->offsets + i, 1,

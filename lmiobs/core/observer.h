@@ -1,10 +1,10 @@
 /* The fixed-gain observer. It keeps a ring of recent rows (z, u, y, 1, c, e), about the operating point:
- * its state, the data, a constant for offsets, the curves' values and the innovation. A plain plant's rows end after y.
+ * its state, the data, a constant for offsets, the terms' values and the innovation. A plain plant's rows end after y.
  */
 #ifndef LMI_OBSERVER_H
 #define LMI_OBSERVER_H
 
-#include "common.h"
+#include "tape.h"
 
 /* A linear combination of the ring's entries. */
 typedef struct {
@@ -25,8 +25,12 @@ typedef struct {
     const int *known;    /* which entries of (x, f, residual) the data determine */
     const real *start;   /* every row before the first sample */
     lmi_grid grid;
-    lmi_curves curves;
-    lmi_formula arguments;  /* of the curves */
+    int scheduled;         /* 0 if the parameters come with the sample; otherwise they are inputs, */
+    const int *scheduling; /* and these are their places */
+    int values;
+    lmi_tape tape;          /* from the arguments to the values, and to a flag for inputs that are out of range */
+    const int *results;     /* the registers of those */
+    lmi_formula arguments;  /* of the terms, less what one term adds to another's */
     lmi_formula prediction; /* stands in for a missing y */
     lmi_formula innovation;
     lmi_formula update; /* the next z, x, f and the residual; all members' for each count of samples just missed */
@@ -41,7 +45,10 @@ typedef struct {
     const lmi_observer_design *design;
     lmi_observer_clock *clock;
     lmi_cell cell;
-    real *ring, *entries, *results;
+    real *ring;
+    real *registers;         /* the tape's; its numbers stay in them */
+    real *entries, *results; /* scratch of evaluate; its results last until its next call */
+    real *p;                 /* scratch of one sample: its parameters, where those are inputs */
 } lmi_observer;
 
 LMI_API void lmi_observer_place(lmi_observer *observer, const lmi_observer_design *design, lmi_memory *memory);

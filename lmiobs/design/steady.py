@@ -14,6 +14,7 @@ from ..runtime.observer.observer import Observer
 from ..structure.analysis import require_estimable
 from ..structure.conditions import noise_reach
 from ..structure.explicit import ExplicitForm, form_of
+from ..structure.open_loop import is_nonlinear
 from ..structure.reduction import Reduction
 from ..structure.wording import listed, modes_text
 from .newton import SteadyGain, kalman_gain, whitening
@@ -47,10 +48,10 @@ def steady_state(estimator: Any) -> Observer:
         got = f"{type(estimator).__name__}.{advice.get(str(kind), '')}"
         raise InputError(f"steady_state needs a Kalman filter or a predictor; got {got}")
     system, design, family = estimator.system, estimator._design, estimator.family
-    if family and (family.curves or family.members[1:]):
+    if is_nonlinear(estimator.plant) or (family and (family.curves or family.members[1:])):
         raise InputError(
-            "The filter of a family never settles to one gain. For gains that are fixed beforehand, and certified, "
-            "use design_observer(family, noise=noise)."
+            "The filter of a family, or of nonlinear equations, never settles to one gain. For gains that are fixed "
+            "beforehand, and certified, use design_observer(plant, noise=noise)."
         )
     if not system.dt:
         raise InputError(

@@ -93,7 +93,7 @@ class Lyapunov:
         """The inverse of `record`."""
         n, noises = graph.model.order, graph.model.noises
         P, basis = read_array(record["P"], *graph.table, n, n), read_array(record["basis"], n, n)
-        inputs = read_array(record["inputs"], noises, noises) if "inputs" in record else np.zeros(0)
+        inputs = read_array(record["inputs"], noises, noises) if noises and "inputs" in record else np.zeros(0)
         if graph.is_single:
             return Lyapunov(P, read_array(record["Q"], len(graph.model.lags), n, n), basis, inputs=inputs)
         slack = read_array(record["slack"], graph.ways, graph.cells, n, n) if np.size(record["slack"]) else np.zeros(0)

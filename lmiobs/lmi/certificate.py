@@ -45,6 +45,7 @@ class Certificate:
     Attributes:
         decay: The error shrinks at least by this factor a sample. None in continuous time, where there is a `rate`.
         bound: A limit on the error's norm, which `objective` names; None if the design had none.
+        error_bound: If the design had `bounds`: for each state, or row of `estimate`, what its error never exceeds.
         margin: From 0 to 1, how far the tightest inequality is from failing, after allowing for rounding.
 
     Examples:
@@ -60,7 +61,7 @@ class Certificate:
 
     decay, rate, discs, damping = (_Claimed() for _ in range(4))
     P, Q, basis, slack, multipliers = (_Claimed() for _ in range(5))
-    objective, bound, noise_root, norm = (_Claimed() for _ in range(4))
+    objective, bound, noise_root, norm, error_bound = (_Claimed() for _ in range(5))
     R, X, uncertainty = (_Claimed() for _ in range(3))
 
     def __init__(self, _observer: Subject, claims: Sequence[Claim], margin: float = 0.0, **changes: Any) -> None:

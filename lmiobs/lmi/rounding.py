@@ -130,6 +130,13 @@ def least_trace(inequality: Inequality) -> float:
     return float(np.max(rows.norm(spectral=False) ** 2 / left))
 
 
+def row_norms(rows: list[Matrix], weights: list[Matrix]) -> Array:
+    """For each row of the matrices side by side, the most that it makes of an `e` with `e' diag(weights) e ≤ 1`."""
+    columns, least = _whitened(Rounded.block([rows]).mT, weights)
+    sizes = np.linalg.norm(np.abs(columns.value) + columns.error, axis=-2) * (1 + UNIT * (columns.shape[-2] + 4))
+    return sizes / np.sqrt(least)[..., None]
+
+
 def _whitened(matrix: Rounded, diagonal: list[Matrix]) -> tuple[Rounded, Array]:
     """`X matrix` for an `X` that takes the `diagonal` near the identity, and a lower bound on what it then is."""
     rows, least, start = [], np.ones(()), 0

@@ -19,9 +19,11 @@ from .graph import Graph
 from .grid_edges import Mixture
 from .model import ErrorModel
 
-Fixed = Literal["gains", "slack", None]
+Fixed = Literal["all", "gains", "slack", None]  # "gains" is K, and "all" is M too
 
-_TYPICAL = 0.02  # the weight of the mean cost beside the worst, which settles the gains that the worst leaves free
+# The weight of the mean cost beside the worst. A little settles the gains that the worst leaves free. A prediction is
+# not what is claimed, so there the mean counts as much.
+_TYPICAL, _TYPICAL_OF_A_PREDICTION = 0.02, 1.0
 _STRICT = 1e-6  # room for a solver's errors, which are near 1e-8, where its matrices are to be the proof
 
 
@@ -41,6 +43,7 @@ class Frame(NamedTuple):
     channels: Array = np.ones(0)  # the factor on each channel that a multiplier covers
     poles: ErrorModel | None = None  # the model for the region, if that differs from the graph's
     margin: float = 0.0  # to aim for in a norm's inequality
+    room: float = 0.0  # roughly how far the decay is from 1 or, in continuous time, the rate
 
 
 class Unknowns:
@@ -56,7 +59,7 @@ class Unknowns:
         gains, innovations = prod(graph.table), len(frame.whiten)
         self.model = self._edges.model
         self.P = self.statement.symmetric(graph.nodes, n)
-        self.W = self.statement.unknown(0 if fixed == "gains" else gains, n, innovations)
+        self.W = self.statement.unknown(0 if self._keeps_K else gains, n, innovations)
         self.M = self.statement.unknown(gains if corrects else 0, model.outputs, innovations)
         self.multipliers = self.statement.unknown(graph.multiplied, 1, 1)
         self._groups = self._slack_groups()
@@ -81,10 +84,13 @@ class Unknowns:
     def loop(self, model: ErrorModel, Q: list[Matrix] | None = None) -> Loop:
         """The loop of any `model` with the graph's edges."""
         slack: Matrix = None if self._groups is None else self.slack[self._groups]
-        W, M = self._side_by_side(self.W), self._side_by_side(self.M)
-        if self._fixed == "gains":
+        W: Matrix = self._side_by_side(self.W)
+        M: Matrix = self._side_by_side(self.M)
+        if self._keeps_K:
             K = self.graph.side_by_side(inverse(self.frame.L) @ self._earlier.K @ np.linalg.pinv(self.frame.whiten))
             model = model._replace(A=model.A - K @ model.C, B=model.B - K @ model.D)
+            if self._fixed == "all" and self._earlier.M is not None:
+                M = self.graph.side_by_side(self._earlier.M @ np.linalg.pinv(self.frame.whiten) / self.frame.unit)
         elif self._fixed == "slack":
             slack, W = self._earlier_slack @ slack, W and self._earlier_slack @ W
         P, multiplier = self.mixed(self._edges.after), self.multipliers.diagonal()
@@ -114,13 +120,14 @@ class Unknowns:
             return
         worst = self.statement.number()
         self.statement.positive.append([worst, *(-cost for cost in costs)])
-        self.statement.cost += [worst, *(cost * _TYPICAL for cost in costs)]
+        weight = _TYPICAL if self.M.count or self._fixed == "all" else _TYPICAL_OF_A_PREDICTION
+        self.statement.cost += [worst, *(cost * weight for cost in costs)]
 
     def gain(self, scale: float = 1.0) -> Gain:
         """The gains that the unknowns' values stand for. The proofs are `scale` times the solver's matrices."""
         frame, graph, edges = self.frame, self.graph, self._edges
         slack = edges.after.of(self.P.value) if self._groups is None else self.slack.value[self._groups]
-        if self._fixed == "gains":
+        if self._keeps_K:
             K = self._earlier.K
         else:  # W is K times what multiplies F on the edges that use it
             factors = np.empty((self.W.count, *frame.L.shape))
@@ -173,13 +180,17 @@ class Unknowns:
     def _slack_groups(self) -> Indices | None:
         """The slack that each edge takes, if any. Gains that are interpolated must share one to be unknowns."""
         graph = self.graph
-        if self._fixed == "gains":
+        if self._keeps_K:
             return self._edges.cells if graph.needs_slack else None
         if not graph.varying:
             return None
         way, *places = np.unravel_index(self._edges.cells, (graph.ways, *graph.cell_shape))
         keys = [way, *(place for place, each in zip(places, graph.parameters, strict=True) if not each.interpolated)]
         return np.unique(keys, axis=1, return_inverse=True)[1].ravel()
+
+    @property
+    def _keeps_K(self) -> bool:
+        return self._fixed in ("all", "gains")
 
     @property
     def _earlier(self) -> Gain:

@@ -25,6 +25,8 @@ def plot_states(
     times = _times(system, x, time)
     values = dict(zip((*system.states, *system.unknowns), np.hstack([x, f]).T, strict=True))
     spreads = {} if std is None else dict(zip(system.states, std.T, strict=True))
+    error_bound = getattr(estimate, "error_bound", None)
+    guarantees = {} if error_bound is None else dict(zip(system.states, error_bound.T, strict=True))
     truths, limits = _truths(estimate, truth), _limits(estimate, bounds)
     doubtful = (
         np.asarray(estimate.status) & (Status.RELAXED | Status.NOT_CONVERGED | Status.INCONSISTENT | Status.UNCERTIFIED)
@@ -39,7 +41,9 @@ def plot_states(
         if doubtful.any():
             panel.plot(times[doubtful], line[doubtful], "x", color="tab:orange", label="flagged")
         if name in spreads:
-            _band(panel, times, line, 2 * spreads[name])
+            _band(panel, times, line, 2 * spreads[name], "±2σ")
+        if name in guarantees and np.isfinite(guarantees[name]).any():
+            _band(panel, times, line, guarantees[name], "error bound")
         for limit in filter(np.isfinite, limits.get(name, ())):
             panel.axhline(limit, color=_LIMIT, linestyle="--", linewidth=1, label="bound", zorder=1)
     return _finished(figure)
@@ -176,14 +180,14 @@ def _limits(estimate: Any, bounds: Bounds | None) -> dict[str, Array]:
     return limits
 
 
-def _band(panel: Any, times: Array, line: Array, width: Array) -> None:
+def _band(panel: Any, times: Array, line: Array, width: Array, label: str) -> None:
     """The axis fits the band's usual width, not the vague prior that it may start from."""
     finite = np.isfinite(line + width)
     if finite.any():
         usual = np.minimum(width, 2 * np.median(width[finite]))
         panel.update_datalim(np.c_[np.r_[times, times], np.r_[line - usual, line + usual]][np.r_[finite, finite]])
         limits = panel.dataLim.frozen()
-        panel.fill_between(times, line - width, line + width, color=_ESTIMATE, alpha=0.2, linewidth=0, label="±2σ")
+        panel.fill_between(times, line - width, line + width, color=_ESTIMATE, alpha=0.2, linewidth=0, label=label)
         panel.dataLim.set(limits)
 
 

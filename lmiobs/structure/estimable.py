@@ -4,7 +4,7 @@ A subspace of `s` is hidden if the plant keeps it to itself, and neither the inn
 `L x` sees it. The rest of `s` then obeys a smaller explicit form of its own.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -58,6 +58,14 @@ def part_of(form: ExplicitForm, weights: Array | None, kept: Array | None) -> Ex
     part = form.transformed(rows, rows.T)
     f = part.f.times(np.diag(known.astype(float)))
     return replace(part, f=f, known=known, ordinary=False, units=None, weights=weights, hidden=hidden, kept=kept)
+
+
+def counted_names(states: Sequence[str], weights: Array | None) -> list[str]:
+    """A name for each entry of `weights x`: that of a state, if it is one."""
+    if weights is None:
+        return list(states)
+    are_states = (np.count_nonzero(weights, axis=1) == 1) & (weights.max(axis=1) == 1)
+    return [states[row.argmax()] if are_states[i] else f"row {i + 1} of estimate" for i, row in enumerate(weights)]
 
 
 def is_part_of(whole: ExplicitForm, part: ExplicitForm) -> bool:

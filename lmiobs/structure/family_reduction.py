@@ -7,6 +7,7 @@ form linear in them as long as the staircase solves for nothing with an entry th
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import solve_triangular
 
 from ..arrays import Array, Indices, Mask
 from ..errors import InputError
@@ -20,7 +21,7 @@ from .reduction import independent_columns
 
 _SAME = 1e-12  # scaled entries that differ by less are equal
 _ZERO = 1e-9  # what the staircase's rounding leaves of a zero
-_FILTER = "The Kalman filter and the MHE take any family."
+_FILTER = "The Kalman filter and the MHE take any such plant."
 
 
 class Pencil(NamedTuple):
@@ -102,7 +103,7 @@ def pencil_of(plant: OpenLoop, copies: int) -> Pencil:
         drive[0][:, :, one] -= matrix[:, :, curves] @ tables.point["u"][curves]
         for i, column in enumerate(curves):
             read(n + i, lag, matrix[:, :, column])
-    E, sources = np.zeros((height - len(curves), size)), np.repeat(np.arange(len(depths)), depths)
+    E, sources = np.zeros((height - len(plant.arguments), size)), np.repeat(np.arange(len(depths)), depths)
     E[:m, :n], E[m : m + extra, n : n + extra] = tables.plain["E"][0], np.eye(extra)
     for copy, source in enumerate(sources.tolist()):
         read(source, n + copy - first[source], np.eye(1, height, m + copy))
@@ -145,8 +146,9 @@ def reduce_family(plant: OpenLoop, stacked: bool, gaps: bool) -> FamilyReduction
         if is_linear(pencil, reduction):
             return reduction
     raise InputError(
-        "The equations that give the algebraic states and the unknown inputs differ between the members, or a curve's "
-        f"argument needs a later sample, so the observer would not be linear in the members' matrices. {_FILTER}"
+        "The equations that give the algebraic states and the unknown inputs differ between the members, or the "
+        "argument of a curve or a nonlinear term needs a later sample, or its own value. That is so where an unknown "
+        f"input moves it within the sample. No fixed gain can then be certified. {_FILTER}"
     )
 
 
@@ -157,6 +159,9 @@ def is_linear(pencil: Pencil, reduction: FamilyReduction) -> bool:
     products = [matrix @ term for matrix in scaled.delayed.values() for term in S]
     products += [matrix @ term for matrix in (change, arguments) for term in S[1:]]
     products += [change @ term[:, _varying(scaled)] for term in S[:1]]
+    dropped = np.setdiff1d(np.arange(len(reduction.columns)), reduction.kept)  # unknown inputs that act like others
+    if pencil.A[:, height:, dropped].any():
+        return False
     values = scaled.drive[0][:, :height, pencil.values]
     products += [arguments @ term @ values / np.abs(values).max(axis=(0, 1), initial=1e-300) for term in S[:1]]
     return all(np.abs(product).max(initial=0) < _ZERO for product in products)
@@ -202,8 +207,10 @@ def _scales(plant: OpenLoop, pencil: Pencil) -> tuple[Array, Array]:
     """Those of the mean member, given the largest that each entry gets with the curves' loops closed."""
     height, curves = len(pencil.E), pencil.values
     largest = np.max([np.abs(matrix).max(axis=0) for matrix in (pencil.A, *pencil.delayed.values())], axis=0)
-    steepest = np.abs(plant.slopes).max(axis=(0, 2))
-    loops = np.abs(pencil.drive[0][:, :height, curves]).max(axis=0) * steepest @ largest[height:]
+    steepest, count = np.abs(plant.slopes).max(axis=(0, 2))[:, None], len(plant.names)
+    on_values = np.abs(pencil.drive[0][:, :, curves]).max(axis=0)[:, :count]
+    chain, arguments = steepest * on_values[height:][:count], steepest * largest[height:][:count]
+    loops = on_values[:height] @ solve_triangular(np.eye(count) - chain, arguments, lower=True)
     A, states = pencil.A[:, :height], len(pencil.sources)
     farthest = np.take_along_axis(A, np.abs(A - pencil.E).argmax(axis=0)[None], axis=0)[0]
     typical = pencil.E + np.abs(farthest - pencil.E) + loops

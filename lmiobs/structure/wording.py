@@ -1,6 +1,7 @@
 """Modes and signals, in the words of a message."""
 
 from collections.abc import Sequence
+from decimal import ROUND_CEILING, Context
 from itertools import compress
 
 import numpy as np
@@ -16,6 +17,11 @@ def listed(items: Sequence[str]) -> str:
     if len(items) > _MOST + 1:
         items = [*items[:_MOST], f"{len(items) - _MOST} more"]
     return " and ".join(filter(None, [", ".join(items[:-1]), *items[-1:]]))
+
+
+def rounded_up(bound: float, digits: int) -> float:
+    """A bound with so many `digits`, that still holds."""
+    return float(Context(prec=digits, rounding=ROUND_CEILING).create_decimal_from_float(bound))
 
 
 def involved(directions: Array) -> Mask:

@@ -2,6 +2,8 @@
 #ifndef LMI_INTERPRETER_H
 #define LMI_INTERPRETER_H
 
+#include <math.h>
+
 #include "operations.h"
 
 PRIVATE real operate(const lmi_tape *tape, int operation, const real *registers, int first, int second)

@@ -2,8 +2,6 @@
 #ifndef LMI_OPERATIONS_H
 #define LMI_OPERATIONS_H
 
-#include <math.h>
-
 #include "../tape.h"
 #include "schedule.h"
 

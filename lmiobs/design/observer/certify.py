@@ -23,19 +23,21 @@ def certified(task: Task, gain: Gain) -> Observer | None:
             if task.graph.is_plain and not task.region.contains(poles_of(task.poles, gain), 0).all():
                 return None  # which is quicker to see than that no proof exists
             gains = with_corrections(task, gain)
-            return sealed(task, gains, _claims(task, gains, gain))
+            return sealed(task, gains, claims_of(task, gains, gain))
     except np.linalg.LinAlgError:
         return None
 
 
-def _claims(task: Task, gains: FormWithGains, gain: Gain) -> list[GainClaim]:
-    """The task's claims, each with matrices that should prove it."""
+def claims_of(task: Task, gains: FormWithGains, gain: Gain) -> list[GainClaim]:
+    """The task's claims, each with matrices that should prove it; `LinAlgError` if none are found."""
     decay = task.decay_claim.proved(gains, gain)
     if task.norm is None:
         return [decay]
     assert decay.proof is not None
     norm = task.norm.proved(gains, gain._replace(proofs=gain.proofs or (decay.proof,)))
-    return [decay if task.graph.is_single else replace(decay, proof=norm.proof), norm]  # a family's share one proof
+    if norm.shares_proof and not task.graph.is_single:
+        return [replace(decay, proof=norm.proof), norm]
+    return [decay.with_proofs(lambda proof: replace(proof, inputs=np.zeros(0))), norm]
 
 
 def sealed(task: Task, gains: FormWithGains, claims: list[GainClaim]) -> Observer | None:

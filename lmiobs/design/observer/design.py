@@ -7,13 +7,15 @@ import numpy as np
 
 from ...arrays import Numbers
 from ...errors import InputError, warn
-from ...model.family import Family
+from ...model.bounds import Bounds
 from ...model.noise import Noise
-from ...model.system import System
+from ...model.plants import AnyPlant
 from ...runtime.observer import Observer
+from ...structure.wording import listed
 from ..progress import showing_progress
 from ..solvers import solver_name
 from .forms import forms_of
+from .further import completed
 from .problem import is_solvable
 from .request import ObserverRequest, as_request
 from .routes.table import best_gain
@@ -24,7 +26,7 @@ _STALLED = 1e-6  # an error that loses less than this a sample hardly decays
 
 
 def design_observer(
-    system: System | Family,
+    system: AnyPlant,
     *,
     decay: float | None = None,
     rate: float | None = None,
@@ -36,17 +38,19 @@ def design_observer(
     solver: str | None = None,
     x0: Numbers = None,
     estimate: Sequence[str] | Numbers = None,
+    bounds: Bounds | None = None,
 ) -> Observer:
     """A fixed-gain observer of `x` and `f`, with a certificate that has been verified in NumPy.
 
     Args:
-        system: The plant, discrete or continuous, or a `Family`.
+        system: The plant, discrete or continuous; a `Family`; or `Equations`, with the `ranges` of their terms.
         decay: In discrete time, the error shrinks at least by this factor a sample.
         rate: In continuous time, every pole has a real part below `-rate`, in 1/s.
         region: `{"discs": [(centre, radius), ...], "damping": ratio}` and, in continuous time, `"speed"`, the largest
             modulus. The poles lie in all of it.
-        objective: "h2" or "hinf", the norm from the `noise` to the error in `x`; "fastest", the least decay that can
-            be certified; or None, which is "h2" with `noise` and else a moderate gain.
+        objective: "h2" or "hinf", the norm from the `noise` to the error in `x`; "peak", the largest `error_bound`;
+            "fastest", the least decay that can be certified; or None, which is "h2" with `noise` and else a
+            moderate gain.
         noise: Covariances or, in continuous time, spectral densities.
         gaps: The certificate covers up to this many missed samples in a row.
         method: "delay" (Ma and Cheng's Theorem 1), "stacked", or "auto" for the first of them that succeeds.
@@ -54,6 +58,7 @@ def design_observer(
         x0: The first estimate; by default the operating point.
         estimate: Names of states, or a matrix `L`. A norm then counts only the error in those, or in `L x`. The other
             states need not be estimable, and are NaN where they are not.
+        bounds: `Bounds(w=, v=)`. With any objective, the observer then has an `error_bound` for noises within them.
 
     Returns:
         The observer. Its `certificate` says what has been proved.
@@ -77,6 +82,7 @@ def design_observer(
         region=region,
         objective=objective,
         noise=noise,
+        bounds=bounds,
         estimate=estimate,
         gaps=gaps,
         method=method,
@@ -84,13 +90,14 @@ def design_observer(
     )
     with showing_progress("Designing the observer"):
         observer = _designed(request, solver_name(solver))
+    _require_no_angles(request)
     if decay is None and request.norm and _stalls(observer):
         warn("The error hardly decays: the noise barely reaches a mode near the unit circle. Give a decay, or more Q.")
     return observer
 
 
 def observer_problem(
-    system: System | Family,
+    system: AnyPlant,
     *,
     decay: float | None = None,
     rate: float | None = None,
@@ -101,11 +108,12 @@ def observer_problem(
     x0: Numbers = None,
     gaps: int = 0,
     estimate: Sequence[str] | Numbers = None,
+    bounds: Bounds | None = None,
 ) -> ObserverProblem:
     """The cvxpy problem that `design_observer` would solve, for a constraint of your own.
 
     Args:
-        system: The plant, discrete or continuous, or a `Family`.
+        system: The plant, discrete or continuous; a `Family`; or `Equations`, with the `ranges` of their terms.
         decay: As for `design_observer`.
         rate: As for `design_observer`.
         region: As for `design_observer`.
@@ -115,6 +123,7 @@ def observer_problem(
         x0: The observer's first estimate.
         gaps: As for `design_observer`.
         estimate: As for `design_observer`.
+        bounds: As for `design_observer`.
 
     Returns:
         The problem, not yet solved.
@@ -137,6 +146,7 @@ def observer_problem(
         region=region,
         objective=objective,
         noise=noise,
+        bounds=bounds,
         estimate=estimate,
         gaps=gaps,
         method=method,
@@ -144,6 +154,9 @@ def observer_problem(
     )
     if request.fastest:
         raise InputError('objective="fastest" is not one cvxpy problem. Build one for each decay that you try.')
+    if request.norm and request.norm.stand_in:
+        raise InputError(f'objective="{objective}" is a search over cvxpy problems. Give noise=, and keep bounds=.')
+    _require_no_angles(request)
     forms = forms_of(request)
     task = next(forms.tasks())
     if not task.form.order:
@@ -159,7 +172,7 @@ def _designed(request: ObserverRequest, solver: str | None) -> Observer:
     try:
         for task in forms.tasks():
             if task.is_posed and (found := best_gain(task, solver, forms.fixed_modes)) and found.observer:
-                return found.observer
+                return completed(task, found.gain, found.observer, solver)
             tried.append(task)
     except InputError as error:
         if not (tried and tried[0].has_delays) or solver:
@@ -169,6 +182,15 @@ def _designed(request: ObserverRequest, solver: str | None) -> Observer:
             'slowly, or ask for less: objective="fastest" finds the least decay that Theorem 1 certifies.'
         ) from error
     raise forms.failure(tried[-1], solver)
+
+
+def _require_no_angles(request: ObserverRequest) -> None:
+    """A design says this last, since leaving the angles out does not help equations that have no gain anyway."""
+    if angles := getattr(request.plant, "angles", ()):
+        raise InputError(
+            f"{listed(angles)} would wrap at ±π, and no certificate covers that jump. Leave out angles=, and unwrap "
+            "the readings; or use design_kalman or design_mhe."
+        )
 
 
 def _stalls(observer: Observer) -> bool:

@@ -14,7 +14,9 @@ from ...linalg.rank import Ranks
 from ...lmi.affine import Statement
 from ...lmi.model import ErrorModel
 from ...lmi.regions import Disc, Region
+from ...model.family import Family
 from ...structure.analysis import Analysis
+from ...structure.open_loop import is_nonlinear
 from ...structure.wording import listed, modes_text, named
 from ..progress import report
 from ..sdp import solutions
@@ -43,7 +45,8 @@ def require_reachable_members(task: Task) -> Array:
     if task.has_delays:
         return found[0]
     states = form.x.s[0].reshape(-1, *form.x.s[0].shape[-2:])[..., : form.order] / form.scales.states[:, None]
-    for slopes, model in zip(graph.member_slopes(), graph.frozen(), strict=True):
+    for slopes in _telling_slopes(task):
+        model = graph.model.with_slopes(slopes)
         for member, (A, C) in enumerate(
             [(model.A, model.C)] if graph.is_single else zip(model.A, model.C, strict=True)
         ):
@@ -54,16 +57,35 @@ def require_reachable_members(task: Task) -> Array:
             if not (outside := ~task.region.contains(modes)).any():
                 continue
             cause = _hidden(modes[outside], named(task.request.system.states, states[member] @ shapes[:, outside]))
-            if form.reduction and (place := form.reduction.plant.place(member, slopes[member])):
+            is_family = isinstance(task.request.plant, Family)
+            if is_family and form.reduction and (place := form.reduction.plant.place(member, slopes[member])):
                 cause = f"where {listed(place)}, {cause}"
             if growth(scaled[0], form.continuous) > 0 or is_marginal(scaled[0], form.continuous):
-                remedy = "estimate less" if graph.is_single else "narrow the family"
+                remedy = "narrow the family" if is_family else "ask for less with estimate="
                 raise NotEstimableError(
                     f"No estimator exists: {cause}, and an error there never dies away. Add a sensor, or {remedy}.",
                     modes,
                 )
             raise _unreachable(task.region, modes, cause)
     return np.concatenate(found)
+
+
+def _telling_slopes(task: Task) -> Array:
+    """`[choice, member, channel]`: slopes at which a fixed mode shows that there is no observer.
+
+    Those are the ends of a curve's slopes. The corner of an enclosure may be no point of the equations, and narrower
+    ranges may cure what it shows. So for equations, only a mode that is the same at any slopes tells.
+    """
+    graph = task.graph
+    if not (is_nonlinear(task.request.plant) and graph.model.channels):
+        return graph.member_slopes()
+    least, largest = graph.slopes[0].T
+    tried = least + np.random.default_rng(0).uniform(0.2, 0.8, (2, len(least))) * (largest - least)
+    models = (graph.model.with_slopes(slopes) for slopes in tried)
+    first, second = (hidden_modes(model.A[0], model.C[0], Ranks()).modes for model in models)
+    first, second = first[~task.region.contains(first)], second[~task.region.contains(second)]
+    is_fixed = first.shape == second.shape and np.allclose(first, second, rtol=1e-6)
+    return np.broadcast_to(tried[0], (1 if is_fixed else 0, graph.table[1], len(least)))
 
 
 def _hidden(modes: Array, names: str) -> str:

@@ -1,6 +1,7 @@
 """Which explicit forms of a plant a design tries, the smaller first, and what is said when none has a gain."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
 
@@ -8,12 +9,14 @@ import numpy as np
 
 from ...arrays import Array
 from ...errors import InfeasibleError, InputError, LmiobsError, NotEstimableError, SolverError
+from ...model.nonlinear.equations import Equations
+from ...runtime.observer.error import error_model
 from ...structure.analysis import Analysis, analyze, require_estimable
-from ...structure.estimable import estimable_part
+from ...structure.estimable import counted_names, estimable_part
 from ...structure.explicit import ExplicitForm, delay_form, form_of
 from ...structure.family_form import form_of_family
 from ...structure.family_reduction import longest_delay, needs_outputs, reduce_family, stacked_order
-from ...structure.open_loop import open_loop
+from ...structure.open_loop import is_nonlinear, open_loop
 from ...structure.reduction import Reduction
 from ...structure.wording import listed
 from ..progress import report
@@ -21,7 +24,9 @@ from .continuous import proper_form
 from .evidence import require_reachable, require_reachable_members, theorem_1_fails
 from .problem import is_solvable
 from .request import ObserverRequest
+from .routes.table import best_gain
 from .task import Task
+from .too_wide import too_wide
 
 _QUICK_ANALYSIS = 50  # stacked states; a larger plant with delays is analysed only once Theorem 1 has failed
 _SLOW_ANALYSIS = 1500  # past this, method="delay" does not stack the plant just to explain a failure
@@ -43,8 +48,11 @@ def _task(request: ObserverRequest, form: ExplicitForm, method: str) -> Task:
     if request.weights is not None:
         form = estimable_part(form, request.weights, lambda modes: ~request.region.contains(modes))
     task = Task(request, form, method)
-    if request.norm and (obstacle := request.norm.obstacle(task.noisy(0.0), request.counted)):
-        raise InfeasibleError(obstacle)
+    for norm in filter(None, [request.norm, *request.further]):
+        if obstacle := norm.obstacle(
+            error_model(form, norm.noise_root), counted_names(request.system.states, request.weights)
+        ):
+            raise InfeasibleError(obstacle)
     return task
 
 
@@ -147,7 +155,7 @@ class FamilyForms:
     def __init__(self, request: ObserverRequest) -> None:
         if not request.region.is_simple:
             raise InputError(
-                "A region limits poles, and with changing parameters, curves or gaps the poles prove nothing. "
+                "A region limits poles, and with changing parameters, nonlinear terms or gaps the poles prove nothing. "
                 "Ask for a decay."
             )
         self._request, self._plant = request, open_loop(request.plant)
@@ -184,6 +192,8 @@ class FamilyForms:
         """What might help the last `task`, which has no observer."""
         if not is_solvable(task.graph):
             return self._too_large(task.graph.size)
+        if isinstance(plant := self._request.plant, Equations) and is_nonlinear(plant):
+            return too_wide(task, plant, self._has_gain)
         remedies, varying = [], task.graph_with(switching=True, interpolated=True)
         if task.speed_asked < 1:
             remedies.append('ask for less (objective="fastest" finds the least decay that can be certified)')
@@ -200,6 +210,13 @@ class FamilyForms:
         remedies.append("leave out solver=" if solver else "add a sensor")
         return no_answer(task, solver, f" You could {', or '.join(remedies)}.")
 
+    def _has_gain(self, plant: Equations) -> bool:
+        """Whether other equations meet the same decay."""
+        request = replace(self._request, plant=plant, norm=None, further=[], fastest=False)
+        with suppress(LmiobsError):
+            return any(best_gain(task, None, self.fixed_modes) for task in FamilyForms(request).tasks())
+        return False
+
     def _too_large(self, edges: int) -> InputError:
         plant, remedies = self._plant, []
         sizes = sorted(((len(each.points), name) for name, each in plant.parameters.items()), reverse=True)
@@ -208,7 +225,7 @@ class FamilyForms:
         if len(sizes) > 2:
             remedies.append("drop a parameter")
         if len(plant.names) > 1:
-            remedies.append("merge curves, each of which doubles the count")
+            remedies.append("merge curves or nonlinear terms")
         if self._request.gaps > 1:
             remedies.append("allow fewer gaps")
         if longest_delay(plant) > 1:
@@ -217,7 +234,7 @@ class FamilyForms:
         return InputError(
             f"The certificate needs {edges:,} matrix inequalit{'y' if edges == 1 else 'ies'} for "
             f"{len(plant.system.states)} states, which is too large to solve. {advice[0].upper()}{advice[1:]}. "
-            "The Kalman filter and the MHE take a family of any size."
+            "The Kalman filter and the MHE take a plant of any size."
         )
 
 

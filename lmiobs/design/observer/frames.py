@@ -28,6 +28,7 @@ _EVERY_STATE, EVERY_STATE_OF_A_FAMILY = 1e-4, 1e-6
 _MARGIN = 1e-3  # of the distance from instability; a solver's errors are far below it, and a bound pays about as much
 _NORM_MARGIN = 2e-5  # less will do for a norm, since the best multiple of its proof is found afterwards
 _MARGIN_WITH_DELAYS = 1e-5  # one plant's proof then has a constant margin too
+_GATHERED = 50  # samples of noise, which give a covariance its shape
 _SAMPLED = 5  # members whose frozen poles are looked at
 _UNKNOWN_ROOM = 0.01  # where no gain has been found that proves any
 _REPEATED = 1e-9  # a whitened innovation below this repeats the others
@@ -44,6 +45,8 @@ def frame_for_cost(task: Task, near: Gain, corrects: bool = True) -> Frame:
     An error that decays by `room` a sample gathers over `1 / room` samples. A proof shows only as much room as it was
     asked for, so the frozen poles give the estimate of that.
     """
+    if task.cost.encloses_errors and not task.has_delays:
+        near = _by_covariance(task, near)
     model, closed = task.noisy(FLOORS[1]).in_coordinates(near.L), ClosedLoop(task.graph, near.K)
     members = Mixture.of_one(np.unique(np.linspace(0, len(model.A) - 1, _SAMPLED).astype(np.int64)))
     proved = 1 - least_decay(closed, near.proofs[-1])
@@ -56,7 +59,21 @@ def frame_for_cost(task: Task, near: Gain, corrects: bool = True) -> Frame:
     most = proved / 2 if proved > 0 else np.inf  # the earlier gain must still fit
     prices = [room * share * np.eye(model.order) for share in _price_shares(task)]
     frame = _frame_of_proof(task, near, model, unit, size)
-    return frame._replace(prices=prices, margins=[min(_MARGIN * room, most)], margin=min(_NORM_MARGIN * room, most))
+    return frame._replace(
+        room=room, prices=prices, margins=[min(_MARGIN * room, most)], margin=min(_NORM_MARGIN * room, most)
+    )
+
+
+def _by_covariance(task: Task, near: Gain) -> Gain:
+    """The gain with coordinates of the same volume, in which its error has about a unit covariance on the edges."""
+    graph = replace(task.graph, model=task.noisy(FLOORS[2]).in_coordinates(near.L))
+    model, K = graph.edges.model, graph.side_by_side(inverse(near.L) @ near.K)
+    F, G = model.A - K @ model.C, (model.B - K @ model.D)[..., : model.noises]
+    X = added = (G @ G.mT).mean(axis=0)
+    for _ in range(_GATHERED):
+        X = (F @ X @ F.mT).mean(axis=0) + added
+    root = cholesky(X)
+    return near._replace(L=near.L @ root / np.exp(np.log(np.diag(root)).mean()))
 
 
 def _frame_of_proof(task: Task, near: Gain, model: ErrorModel, unit: float, size: float) -> Frame:
@@ -95,7 +112,22 @@ def frame_of_gain(task: Task, first: Gain | None) -> Frame:
         poles.A[order:, order : model.order] = task.inner.centre * np.eye(model.order - order)
     prices = [share * (priced @ L).T @ (priced @ L) for share in shares]
     graph = Graph(_scaled(task, model.in_coordinates(L), whiten, unit, size, np.ones(0)))
-    return Frame(graph, L, whiten, prices, _margins(task), unit, size, time, np.ones(0), poles.in_coordinates(L))
+    frame = Frame(graph, L, whiten, prices, _margins(task), unit, size, time, poles=poles.in_coordinates(L))
+    return frame._replace(room=_room(task, first) * time)
+
+
+def _room(task: Task, gain: Gain | None) -> float:
+    """Half the distance of one plant's poles from instability."""
+    if gain is None:
+        return _UNKNOWN_ROOM
+    F = dict(
+        zip(
+            task.poles.lags.tolist(),
+            np.hsplit(task.poles.closed(gain.K[: task.form.order]).A, len(task.poles.lags)),
+            strict=True,
+        )
+    )
+    return max(-np.linalg.eigvals(F[0]).real.max() if task.form.continuous else 1 - spectral_radius(F), 1e-9) / 2
 
 
 def _price_shares(task: Task) -> list[float]:

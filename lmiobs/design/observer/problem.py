@@ -37,9 +37,9 @@ class CheapestGain:
         task.decay_claim.pose(self.unknowns)
         task.cost.pose(self.unknowns)
 
-    def gains(self, solver: str | None) -> Iterator[Gain]:
+    def gains(self, solver: str | None, insists: bool = True) -> Iterator[Gain]:
         """The gain of each answer, not yet verified."""
-        for _ in solutions(self.unknowns.statement, solver):
+        for _ in solutions(self.unknowns.statement, solver, insists):
             with suppress(np.linalg.LinAlgError):
                 yield self.gain()
 

@@ -10,11 +10,15 @@ from ...arrays import Array, frozen
 from ...errors import InfeasibleError, InputError, warn
 from ...lmi.claims import DEFAULT_NORM, NORMS, Norm
 from ...lmi.regions import Disc, HalfPlane, Region
+from ...model.bounds import Bounds
 from ...model.checks import as_array, as_choice, as_count, as_instance, as_number
 from ...model.family import Family
 from ...model.noise import Noise, as_start
+from ...model.nonlinear.equations import Equations
+from ...model.plants import AnyPlant, as_any_plant, system_of
 from ...model.system import System
 from ...structure.analysis import as_plant
+from ...structure.open_loop import is_nonlinear
 
 LEAST_DECAY = 0.01  # where the search for the fastest stops
 _DISCRETISE = "discretise the plant, with system.discretize(dt) or with discretize = dt in a design file"
@@ -24,21 +28,22 @@ _DISCRETISE = "discretise the plant, with system.discretize(dt) or with discreti
 class ObserverRequest:
     """What is asked."""
 
-    plant: System | Family
+    plant: AnyPlant
     system: System  # of a family: one member, with the inputs and outputs that remain
     region: Region
     norm: Norm | None
+    further: list[Norm]  # what else is to be claimed of the gain, once it has been found
     fastest: bool
     gaps: int
     weights: Array | None  # the error that counts is weights (x - x̂)
-    counted: list[str]  # the name of each of its entries
     method: str
     x0: Array
 
     @property
     def is_scheduled(self) -> bool:
         """Whether it needs a table of gains. A family of one member is that plant."""
-        return self.gaps > 0 or (isinstance(self.plant, Family) and bool(self.plant.curves or self.plant.members[1:]))
+        has_several = isinstance(self.plant, Family) and bool(self.plant.curves or self.plant.members[1:])
+        return self.gaps > 0 or has_several or is_nonlinear(self.plant)
 
 
 def as_request(
@@ -49,17 +54,30 @@ def as_request(
     region: Any,
     objective: Any,
     noise: Any,
+    bounds: Any,
     estimate: Any,
     gaps: Any,
     method: Any,
     x0: Any,
 ) -> ObserverRequest:
     """Check the arguments that `design_observer` and `observer_problem` share."""
-    plant = plant if isinstance(plant, Family) else as_plant(plant)
-    system = plant if isinstance(plant, System) else plant.system
+    plant = as_any_plant(plant)
+    if is_nonlinear(plant) and not plant.dt:
+        raise InputError(
+            "The observer of nonlinear equations runs once a sample. Sample them with plant.discretize(dt), or with "
+            "discretize = dt in a design file."
+        )
+    system = as_plant(system_of(plant))
+    if x0 is None and isinstance(plant, Equations):
+        x0 = plant.start
     if objective is not None:
         as_choice(objective, "objective", (*NORMS, "fastest"))
-    norm, fastest = _as_norm(system, objective, noise), objective == "fastest"
+    noise = None if noise is None else as_instance(noise, "noise", Noise)
+    bounds = None if bounds is None else as_instance(bounds, "bounds", Bounds)
+    norm, fastest = _as_norm(system, objective, noise, bounds), objective == "fastest"
+    further = [
+        claim for kind in NORMS.values() if not isinstance(norm, kind) and (claim := kind.besides(system, bounds))
+    ]
     gaps, method = as_count(gaps, "gaps", 0), as_choice(method, "method", ("auto", "delay", "stacked"))
     poles = _as_region(_as_decay(decay, rate) if system.dt else _as_rate(decay, rate), region)
     if not system.dt and (system.input_delay or method == "delay"):
@@ -68,8 +86,8 @@ def as_request(
         raise InputError("gaps counts samples, and the plant is continuous. Discretise it with system.discretize(dt).")
     if fastest and np.isinf(poles.real_range()[0]):
         raise InputError('A continuous observer can be as fast as you like. Limit it, with region={"speed": ...}.')
-    weights, counted = _as_estimate(system, estimate)
-    return ObserverRequest(plant, system, poles, norm, fastest, gaps, weights, counted, method, as_start(system, x0))
+    weights = _as_estimate(system, estimate)
+    return ObserverRequest(plant, system, poles, norm, further, fastest, gaps, weights, method, as_start(system, x0))
 
 
 def decay_tolerance(decay: float) -> float:
@@ -77,23 +95,21 @@ def decay_tolerance(decay: float) -> float:
     return float(np.clip(0.01 * abs(1 - decay), 1e-7, 0.004))
 
 
-def _as_norm(system: System, objective: str | None, noise: Any) -> Norm | None:
-    root = None if noise is None else as_instance(noise, "noise", Noise).root(system)
+def _as_norm(system: System, objective: str | None, noise: Noise | None, bounds: Bounds | None) -> Norm | None:
     if objective == "fastest":
-        if root is not None:
+        if noise is not None:
+            noise.root(system)  # which checks it
             warn('objective="fastest" does not use the noise. For a bound too, design again with the decay it finds.')
         return None
-    if root is None:
-        if objective is not None:
-            raise InputError(f"objective={objective!r} is a norm from the noise to the error. Give noise=Noise(Q, R).")
+    if objective is None and noise is None:
         return None
-    return NORMS[objective or DEFAULT_NORM](root)
+    return NORMS[objective or DEFAULT_NORM].asked(system, noise, bounds)
 
 
-def _as_estimate(system: System, estimate: Any) -> tuple[Array | None, list[str]]:
-    """The matrix `L`, from itself or from names of states, and a name for each of its rows."""
+def _as_estimate(system: System, estimate: Any) -> Array | None:
+    """The matrix `L`, from itself or from names of states."""
     if estimate is None:
-        return None, list(system.states)
+        return None
     n, names = len(system.states), [estimate] if isinstance(estimate, str) else estimate
     if isinstance(names, Collection) and len(names) and all(isinstance(name, str) for name in names):
         if isinstance(names, Set | Mapping):
@@ -103,14 +119,14 @@ def _as_estimate(system: System, estimate: Any) -> tuple[Array | None, list[str]
         names = [as_choice(name, "A state in estimate", system.states) for name in names]
         if len(set(names)) < len(names):
             raise InputError("estimate names a state twice. To weigh states, give a matrix L.")
-        return frozen(np.eye(n)[[system.states.index(name) for name in names]]), names
+        return frozen(np.eye(n)[[system.states.index(name) for name in names]])
     L = np.atleast_2d(as_array(estimate, "estimate, which is a list of states' names or a matrix L,"))
     if L.ndim != 2 or L.shape[1] != n or not L.any():
         raise InputError(
             f"estimate has the shape {L.shape}, or is all zero. A matrix L has a column for each of the {n} states, "
             "and a row for each combination that counts. For weights, give np.diag(weights)."
         )
-    return frozen(np.array(L)), [f"row {i + 1} of estimate" for i in range(len(L))]
+    return frozen(np.array(L))
 
 
 def _as_decay(decay: Any, rate: Any) -> Disc:

@@ -20,6 +20,7 @@ from ..solvers import answers, solver_name
 from .certify import certified
 from .forms import no_answer
 from .frames import frame_for_cost, frame_of_gain
+from .further import completed
 from .problem import CheapestGain, require_room
 from .routes.cheapest import first_gain
 from .routes.recursion import first_guess, recursion_gain
@@ -200,7 +201,7 @@ class ObserverProblem:
                 "The added constraints hold for K. But x[k] also takes sample k through M, for which they do not. "
                 "If that matters, constrain the problem's M too."
             )
-        return observer
+        return completed(self._task, gain, observer, None)
 
     def _holds_for_m(self, gain: Gain, shape: Shape, observer: Observer) -> bool:
         """Whether `M` could stand in the place of `K`; or, where their shapes differ, whether it got some of its."""

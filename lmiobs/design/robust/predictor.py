@@ -10,7 +10,7 @@ from ...model.system import System, as_discrete
 from ...model.uncertainty import Uncertainty, as_factors
 from ...runtime.observer import Observer
 from ...runtime.robust.predictor import RULES, RobustPredictor, Tuning
-from ..kalman import least_lags
+from ..recursion import least_lags
 from .exact import ExactPredictor
 from .guaranteed import design_guaranteed
 from .minimax import design_minimax

@@ -11,11 +11,11 @@ LARGEST_UNKNOWN = 64
 _CLARABEL_ENTRIES = 4e7
 
 
-def solutions(statement: Statement, solver: str | None = None) -> Iterator[None]:
+def solutions(statement: Statement, solver: str | None = None, insists: bool = True) -> Iterator[None]:
     """Yields whenever the statement's unknowns hold an answer to verify.
 
     A named `solver` is the only one that is asked. Otherwise the structured method is first, and Clarabel and SCS are
-    asked only if the caller wants more.
+    asked only if the caller wants more, and `insists`. It need not, if the statement may well have no solution.
     """
     from .for_cvxpy import CvxpyProblem
     from .interior_point import minimise
@@ -25,6 +25,8 @@ def solutions(statement: Statement, solver: str | None = None) -> Iterator[None]
     if solver is None and is_structured(statement) and (x := minimise(programme)) is not None:
         programme.assign(x)
         yield
+    if not insists and solver is None and is_structured(statement):
+        return
     import cvxpy as cp
 
     translated = CvxpyProblem(programme, mixes=True)

@@ -60,7 +60,7 @@ def place_sensors(
         raise InputError(f"count is {count}, but keep names {len(kept)} outputs. The count includes those.")
 
     with showing_progress("Placing sensors"):
-        candidates = Candidates(system, noise, as_estimate(system, estimate)[0], kept, count)
+        candidates = Candidates(system, noise, as_estimate(system, estimate), kept, count)
         bound, shares = relax(candidates, kept, count)
         chosen = best_choice(candidates, kept, count, shares)
     if candidates.variance(chosen) == float("inf"):

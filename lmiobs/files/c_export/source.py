@@ -14,6 +14,8 @@ from ...errors import InputError
 from ...model.nonlinear.equations import Equations
 from ...runtime.compiled import CompiledEstimator
 from ...runtime.estimator import Estimator
+from ...runtime.observer import Observer
+from ...structure.wording import rounded_up
 from .names import with_private_names
 from .rounding import check_float
 from .tables import TableWriter
@@ -110,7 +112,21 @@ def _estimator(estimator: CompiledEstimator, program: Program) -> dict[str, Any]
         "is_nonlinear": bool(equations.get("states")),
         "skips_integrator": "nonlinear" in program.fields and not equations.get("integrator"),
         "residuals": residuals,
+        **_error_bound(estimator),
         "engine": f"lmi_{program.kind}",
+    }
+
+
+def _error_bound(estimator: Estimator) -> dict[str, Any]:
+    """An observer's bounds, rounded up to six digits, which a float also holds."""
+    if not isinstance(estimator, Observer) or estimator.error_bound is None:
+        return {"has_error_bound": False}
+    bounds = (f"{rounded_up(max(bound * (1 + 1e-7), 1e-37), 6):e}" for bound in estimator.error_bound)
+    return {
+        "has_error_bound": True,
+        "counted": _comment(", ".join(estimator.counted)),
+        "error_bounds": len(estimator.error_bound),
+        "error_bound": ", ".join(bounds),
     }
 
 

@@ -28,7 +28,7 @@ _TEMPLATES = {
 }
 _FILE = """\
 /* This estimator's tape, written out. */
-#include "operations.h"
+{library}#include "operations.h"
 
 PRIVATE void run_tape(const lmi_tape *tape, int section, real *r)
 {{
@@ -54,7 +54,9 @@ def unrolled(fields: Fields, build: Core) -> tuple[dict[str, Any], str]:
 
     stripped = without_code(fields)
     assert len(tapes) <= 1
-    return stripped, _FILE.format(cases="".join(line for tape in tapes for line in _cases(tape, build)))
+    cases = "".join(line for tape in tapes for line in _cases(tape, build))
+    calls_library = any(code >= build.lib.LMI_POWER for tape in tapes for code in tape["code"][:, 0])
+    return stripped, _FILE.format(library="#include <math.h>\n\n" * calls_library, cases=cases)
 
 
 def _cases(tape: Fields, build: Core) -> Iterator[str]:

@@ -9,7 +9,11 @@ import numpy as np
 import scipy.linalg
 
 from ...arrays import Array
+from ...errors import InputError
 from ...linalg.factors import cholesky, inverse, lower_factor
+from ...model.bounds import Bounds
+from ...model.noise import Noise
+from ...model.system import System
 from ...structure.entries import read_columns, read_number
 from ..candidate import Gain, Lyapunov
 from ..conditions import Loop, dissipation
@@ -35,12 +39,26 @@ class Norm(GainClaim):
     # They are where a solve takes about a second.
     worth_solving: ClassVar[tuple[int, int]]
     prefers_least_variance: ClassVar[bool] = True  # whether, for any K, the M of least variance is as good as any
+    shares_proof: ClassVar[bool] = True  # whether, for a family, its matrices are those of the decay too
+    encloses_errors: ClassVar[bool] = False  # whether its `P` is near the inverse of the error's covariance
 
     noise_root: Array
     bound: float = np.inf
     proof: Lyapunov | None = None
 
     # What a design asks.
+
+    @classmethod
+    def asked(cls, system: System, noise: Noise | None, bounds: Bounds | None) -> Self:
+        """The claim for `objective=name`."""
+        if noise is None:
+            raise InputError(f"objective={cls.name!r} is a norm from the noise to the error. Give noise=Noise(Q, R).")
+        return cls(noise.root(system))
+
+    @classmethod
+    def besides(cls, system: System, bounds: Bounds | None) -> Self | None:
+        """What it can claim of the gain of another objective, if anything."""
+        return None
 
     def obstacle(self, model: ErrorModel, names: list[str]) -> str | None:
         """Why no gain gives this model a finite norm, if that is so. `names` are those of its outputs."""
@@ -77,13 +95,21 @@ class Norm(GainClaim):
         """The factor from the `P` of its LMI in that frame to the `P` of its proof."""
         return frame.size**-2
 
-    def tuned(self, attempt: Callable[[Self], tuple[float, Found]], decay: float) -> tuple[float, Found]:
-        """The `attempt` with the least bound, over any constants that its LMI cannot have as unknowns."""
-        return attempt(self)
+    def tuned(self, attempt: Callable[[Self, bool], tuple[float, Found]], frame: Frame) -> tuple[float, Found]:
+        """The `attempt` with the least cost, over any constants that its LMI cannot have as unknowns.
+
+        An attempt is told whether its LMI should have a solution, so that it is worth asking further solvers.
+        """
+        return attempt(self, True)
+
+    @property
+    def cost(self) -> float:
+        """What a design makes least."""
+        return self.bound
 
     @property
     def stand_in(self) -> "Norm | None":
-        """A norm whose best gain is tried first."""
+        """If no equation gives its own best gain: a norm whose best gain is tried first."""
         return None
 
     # Its proof.
@@ -150,6 +176,12 @@ class Blocks(NamedTuple):
         return Blocks(*(part[..., columns] for part in rows for columns in (~is_noise, is_noise)))
 
 
+def coordinates_of(stable: Lyapunov, closed: ClosedLoop) -> Array:
+    """For a plain plant: those of a proof that its loop is `stable`, with any states that gather a lagged error."""
+    gathering = closed.graph.model.order - len(stable.basis)
+    return scipy.linalg.block_diag(inverse(lower_factor(stable.basis.T)), np.eye(gathering))
+
+
 def reach(state: Array, output: Array) -> float:
     """The least `t` for which each `[state; output / t]` has a norm below 1, with a margin; inf if there is none."""
     room = np.eye(state.shape[-1]) - state.mT @ state
@@ -192,9 +224,8 @@ class EnergyNorm(Norm):
 
     def _by_equation(self, closed: ClosedLoop, stable: Lyapunov) -> Self:
         """The equation is solved in the coordinates of a proof that the loop is `stable`."""
-        model = closed.graph.model
-        L = scipy.linalg.block_diag(inverse(lower_factor(stable.basis.T)), np.eye(model.order - len(stable.basis)))
-        loop = model.closed(closed.K).in_coordinates(L)
+        L = coordinates_of(stable, closed)
+        loop = closed.graph.model.closed(closed.K).in_coordinates(L)
         norm = max(loop.h2_norm(), TINY)
         # Where the terms of the error cancel to a billionth, rounding hides the norm, and no less can be proved.
         hidden = 1e-9 * float(np.linalg.norm(loop.T) * np.linalg.norm(loop.covariance_root()))

@@ -36,7 +36,8 @@ def graph_of(form: ExplicitForm, model: ErrorModel, gaps: int) -> Graph:
 
 def error_model(form: ExplicitForm, root: Array | None = None) -> ErrorModel:
     """The model for the noise `(w, v) = root n`. Without a `root` it has neither noise nor `x`."""
-    order, channels = form.order, form.arguments.s[0].shape[-2] if form.arguments else 0
+    order, plant = form.order, form.reduction and form.reduction.plant
+    values, channels = (len(plant.values), len(plant.names)) if plant else (0, 0)
     read = [form.advance, form.innovation, form.x, *filter(None, [form.arguments])]
     lags = sorted({0} | {lag for formula in read for lag, matrix in formula.s.items() if matrix[..., :order].any()})
 
@@ -45,11 +46,13 @@ def error_model(form: ExplicitForm, root: Array | None = None) -> ErrorModel:
         on_s = np.concatenate([formula.s.get(lag, 0 * formula.s[0])[..., rows, :order] for lag in lags], axis=-1)
         noise, data = formula.noise[0][..., rows, :], formula.data[0][..., rows, :]
         noise = noise[..., :0] if root is None else noise @ root
-        return on_s, np.concatenate([noise, data[..., data.shape[-1] - channels :]], axis=-1)
+        return on_s, np.concatenate([noise, data[..., data.shape[-1] - values :][..., :channels]], axis=-1)
 
     T, S = blocks(form.x, slice(0 if root is None else None))
     if form.arguments:
-        T, S = (np.concatenate(pair, axis=-2) for pair in zip((T, S), blocks(form.arguments), strict=True))
+        T, S = (
+            np.concatenate(pair, axis=-2) for pair in zip((T, S), blocks(form.arguments, slice(channels)), strict=True)
+        )
     A, B = blocks(form.advance, slice(order))
     model = ErrorModel(np.array(lags), A, B, *blocks(form.innovation), T, S, form.continuous, channels)
     if root is None:

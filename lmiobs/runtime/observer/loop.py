@@ -7,15 +7,30 @@ import numpy as np
 from ...arrays import Array, Numbers
 from ...core.binding import PADDING, Fields, Program
 from ...errors import InputError
+from ...expressions.graph import Graph
+from ...expressions.tape import Tape, tape_fields
 from ...limits import require_memory
 from ...model.family import Family
 from ...model.plants import AnyPlant, system_of
 from ...model.system import Lagged
 from ...structure.explicit import ExplicitForm
-from ..compiled import CompiledEstimator, Online, as_counter, schedule_fields
+from ...structure.open_loop import OpenLoop
+from ...structure.terms.linear_part import Terms
+from ..compiled import CompiledEstimator, Online, as_counter, grid_fields
 from ..estimate import Estimate
 from ..estimator import Samples
 from .realisation import Realisation, residual_of
+
+
+class BoundedEstimate(Estimate):
+    """The result of a log, with the observer's `error_bound` for each sample and state; NaN where it has none."""
+
+    __slots__ = ("error_bound",)
+    _extras = (*Estimate._extras, "error_bound")
+
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*arguments[:-1])
+        self.error_bound = arguments[-1]
 
 
 class ObserverLoop(CompiledEstimator):
@@ -24,22 +39,25 @@ class ObserverLoop(CompiledEstimator):
     kind = "observer"
 
     def __init__(self, plant: AnyPlant, form: ExplicitForm, realisation: Realisation) -> None:
-        family, system = plant if isinstance(plant, Family) else None, system_of(plant)
+        system, loop = system_of(plant), form.reduction.plant if form.reduction else None
         n, nf, p, inputs = (len(names) for names in (system.states, system.unknowns, system.outputs, system.inputs))
-        members, width = len(family.members) if family else 1, len(realisation.start)
-        order, curves = realisation.update[0].shape[-2] - n - nf, len(family.curves) if family else 0
+        members, width = loop.members if loop else 1, len(realisation.start)
+        order, values = realisation.update[0].shape[-2] - n - nf, len(loop.values) if loop else 0
+        self.parameters = loop.parameters if loop else plant.parameters if isinstance(plant, Family) else {}
+        # A family's parameters come with the sample. Those of equations are some of its inputs.
+        scheduling = [] if isinstance(plant, Family) else [system.inputs.index(name) for name in self.parameters]
         extras = width - order - inputs - p
         residual, has_residual = residual_of(realisation, order, inputs, form.scales.outputs)
         shapes = {
-            "arguments": (members, curves),
+            "arguments": (members, len(loop.arguments) if loop else 0),
             "prediction": (members, p),
-            "innovation": (members, max(extras - 1 - curves, 0)),
+            "innovation": (members, max(extras - 1 - values, 0)),
             "update": (members * (1 + (realisation.gaps or 0)), order + n + nf + p),
         }
         tables = {name: getattr(realisation, name) or {0: np.zeros((*shape, width))} for name, shape in shapes.items()}
         tables["update"] = _with_rows(realisation.update, residual)
         lags = [lag for table in tables.values() for lag in table]
-        if min(*lags, order, extras - curves - bool(curves), realisation.gaps or 0) < 0 or len(form.known) != nf:
+        if min(*lags, order, extras - values - bool(values), realisation.gaps or 0) < 0 or len(form.known) != nf:
             raise ValueError("its tables do not fit the plant")
         require_memory((1 + max(lags)) * width, "The observer's history", "Sample more slowly.")
         point = system.operating_point
@@ -50,11 +68,16 @@ class ObserverLoop(CompiledEstimator):
             **{"members": members, "gaps": -1 if realisation.gaps is None else realisation.gaps},
             **{"u_op": point["u"], "y_op": point["y"], "offsets": np.r_[point["x"], np.zeros(nf)]},
             **{"known": np.r_[form.estimated, form.known, has_residual], "start": realisation.start},
-            **schedule_fields(family),
+            **{
+                "grid": grid_fields(self.parameters.values()),
+                "scheduled": len(scheduling),
+                "scheduling": scheduling,
+            },
+            **_terms_fields(loop),
             **{name: _packed(tables[name], *shape, width) for name, shape in shapes.items()},
         }
         signals, results = (
-            {"y": p, "u": inputs, "p": fields["grid"]["parameters"]},
+            {"y": p, "u": inputs, "p": len(self.parameters) - len(scheduling)},
             {"x": (n,), "f": (nf,), "residual": (p,)},
         )
         super().__init__(plant, form.lag, form.f_lag, Program("observer", fields, signals, results))
@@ -103,6 +126,11 @@ class ObserverLoop(CompiledEstimator):
                 "design_mhe."
             )
 
+    def _refusal(self, state: Online, code: int, changes: Any, row: int) -> Exception:
+        return InputError(
+            f"At sample {state.time}, an input is not finite, or a function of it in the equations has no value."
+        )
+
     def _advance(self, state: Online, samples: Samples) -> Estimate:
         rows = self._take(state, samples)
         return Estimate(self.system, rows["x"], rows["f"], None, rows["status"], rows["residual"])
@@ -112,16 +140,31 @@ class ObserverLoop(CompiledEstimator):
 
     def _pack(self, state: Online) -> dict[str, Array]:
         clock = state.c.clock
-        arrays = {"history": np.roll(self._ring(state), -clock.now), "samples": np.array(float(state.time))}
+        history, fields = np.roll(self._ring(state), -clock.now), self._program.fields
+        history[fields["order"] : fields["width"]] = 0  # the next sample fills the rest of the newest row
+        arrays = {"history": history, "samples": np.array(float(state.time))}
         missed = {"missed": np.array(float(clock.missed))} if self._program.fields["gaps"] >= 0 else {}
-        return arrays | missed | self._pack_cell(state, state.c.cell)
+        last = {"p": self._last_parameters(state).copy()} if self.parameters else {}
+        return arrays | missed | last
+
+    def _last_parameters(self, state: Online) -> Array:
+        """Those against which the next sample's rates are checked."""
+        return state.view(state.c.cell.last, len(self.parameters))
 
     def _unpack(self, arrays: dict[str, Array]) -> Online:
         state = self._start()
         self._ring(state)[:], state.time = arrays["history"], max(int(arrays["samples"]), 0)
         state.c.clock.seen, state.c.clock.missed = as_counter(state.time), as_counter(float(arrays.get("missed", 0)))
-        self._unpack_cell(state, state.c.cell, arrays)
+        self._last_parameters(state)[:] = arrays.get("p", ())
         return state
+
+
+def _terms_fields(loop: OpenLoop | None) -> Fields:
+    """The tape that takes the arguments to the terms' values, and last to the flag for inputs out of range."""
+    graph = Graph()
+    terms = loop.terms if loop else Terms(graph, [], graph.zero)
+    tape = Tape(terms.graph, range(len(loop.arguments) if loop else 0), [[*terms.values, terms.outside]], {})
+    return {"values": len(terms.values), "tape": tape_fields(tape), "results": tape.results[0]}
 
 
 def _with_rows(table: Lagged, rows: Lagged) -> Lagged:

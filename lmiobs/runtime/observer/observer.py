@@ -1,5 +1,6 @@
 """The fixed-gain observer."""
 
+import zlib
 from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
@@ -15,15 +16,19 @@ from ...lmi.claims import PoleRegion
 from ...lmi.verifier import ClosedLoop
 from ...model.checks import as_count
 from ...model.family import Family
-from ...model.grid import Parameter
 from ...model.noise import as_start
-from ...model.system import Lagged, System
+from ...model.plants import AnyPlant, system_of
+from ...model.system import Lagged
 from ...structure.entries import damaged
+from ...structure.estimable import counted_names
 from ...structure.explicit import ExplicitForm
-from ...structure.open_loop import open_loop
+from ...structure.open_loop import is_nonlinear, open_loop
+from ..compiled import Online
+from ..estimate import Estimate
+from ..estimator import Samples
 from . import agreement, sweeps
 from .error import FormWithGains
-from .loop import ObserverLoop
+from .loop import BoundedEstimate, ObserverLoop
 from .poles import all_poles, spectral_radius
 from .realisation import Realisation, realisation_of
 from .record import read_record, write_record
@@ -35,9 +40,9 @@ class Observer(ObserverLoop):
     One plant's observer replaces a missing output by its own prediction of it, with `f` held, and flags the sample.
     A continuous observer does not run: take its `state_space()`.
 
-    The observer of a family, or one designed with `gaps`, `is_scheduled`. Its gain is interpolated over the grid, and
-    chosen by the count of samples just missed. A sample with any output missing corrects nothing, and one outside
-    what was certified is flagged UNCERTIFIED.
+    The observer of a family or of nonlinear equations, or one designed with `gaps`, `is_scheduled`. Its gain is
+    interpolated over the grid, and chosen by the count of samples just missed. A sample with any output missing
+    corrects nothing, and one outside what was certified is flagged UNCERTIFIED.
 
     Attributes:
         gain: `K`. For an ordinary plant `z` is the state in the user's units, and the error matrix is `A - K C`;
@@ -46,9 +51,11 @@ class Observer(ObserverLoop):
             If scheduled, a table like `gain`.
         order: The size of `z`.
         method: How it was designed.
-        plant: What it was designed for. One plant with `gaps` is a family of one member.
+        plant: What it was designed for.
+        parameters: Those that the gain depends on, by name.
         gaps: The most samples in a row that may be missed.
         certificate: The proof of a design, or None.
+        error_bound: If the design had `bounds`: what the error never exceeds, for each of the `counted`. Else None.
         covariance: The steady covariance of the error in `x`, or None.
 
     Examples:
@@ -60,7 +67,7 @@ class Observer(ObserverLoop):
 
     def __init__(
         self,
-        system: System | Family,
+        system: AnyPlant,
         form: ExplicitForm,
         K: Array,
         x0: Numbers = None,
@@ -71,8 +78,7 @@ class Observer(ObserverLoop):
         realisation: Realisation | None = None,
     ) -> None:
         form, K, M = form.in_user_units(K, M)
-        linear = system if isinstance(system, System) else system.system
-        self.plant = Family(system) if form.is_scheduled and isinstance(system, System) else system
+        linear = system_of(system)
         self.form, self.method, self.order, self.x0 = form, method, len(form.start), as_start(linear, x0)
         self.gain, self.gaps = frozen(np.array(K)), len(K) - 1 if form.is_scheduled else 0
         # One plant's form has the corrections in it, so its M is how that x depends on this sample's y.
@@ -80,18 +86,37 @@ class Observer(ObserverLoop):
         self.covariance = None if covariance is None else frozen(np.array(covariance))
         self.certificate: Certificate | None = None
         self.realisation = realisation or realisation_of(linear, form, K, M, self.x0 - linear.operating_point["x"])
-        if system is not linear and not form.is_scheduled:  # a family of one member promises nothing of a gap
-            if system.curves or system.members[1:]:  # type: ignore[union-attr]
+        if isinstance(system, Family) and not form.is_scheduled:  # a family of one member promises nothing of a gap
+            if system.curves or system.members[1:]:
                 raise InputError(
                     "The observer of one plant cannot serve a family of several. Design it for the family."
                 )
             self.realisation = self.realisation._replace(gaps=0)
         super().__init__(system, form, self.realisation)
+        self._designed_for = self._fingerprint()
 
     @property
     def is_scheduled(self) -> bool:
         """Whether its gains are tables."""
         return self.form.is_scheduled
+
+    @property
+    def counted(self) -> list[str]:
+        """The name of each entry of the error that a norm or an `error_bound` is about."""
+        return counted_names(self.system.states, self.form.weights)
+
+    @property
+    def error_bound(self) -> Array | None:
+        """That of its certificate."""
+        return self.certificate.error_bound if self.certificate else None
+
+    def _advance(self, state: Online, samples: Samples) -> Estimate:
+        estimate = super()._advance(state, samples)
+        if self.error_bound is None:
+            return estimate
+        bounds = dict(zip(self.counted, self.error_bound, strict=True))
+        rows = np.broadcast_to([bounds.get(name, np.nan) for name in self.system.states], estimate.x.shape)
+        return BoundedEstimate(self.system, estimate.x, estimate.f, None, estimate.status, estimate.residual, rows)
 
     def gain_at(self, missed: int = 0, /, **values: float) -> Array:
         """The gain `K` at some parameters. For an ordinary plant, the error matrix there is `A - K C`.
@@ -107,13 +132,6 @@ class Observer(ObserverLoop):
             raise InputError(f"There is no gain for {missed} missed samples; the design has gaps={self.gaps}.")
         corners = sweeps.corners_at(self.parameters, values)
         return corners.of(self.gain[int(missed)])[0] if self.is_scheduled else self.gain
-
-    @property
-    def parameters(self) -> dict[str, Parameter]:
-        """Those that the gain depends on."""
-        if self.form.reduction:
-            return self.form.reduction.plant.parameters
-        return self.family.parameters if self.family else {}
 
     @property
     def poles(self) -> Array:
@@ -250,22 +268,40 @@ class Observer(ObserverLoop):
 
     def follows_from_plant(self) -> bool:
         """Whether the form's equations follow from the plant's."""
+        if self._designed_for != self._fingerprint():
+            return False
         if self.is_scheduled:
             return agreement.follows_from_family(open_loop(self.plant), self.form, self.gaps)
         return agreement.follows_from_plant(self.system, self.form)
+
+    def _fingerprint(self) -> str | None:
+        """For equations, what runs is made afresh from their text and the gains, so it cannot show that either has
+        been changed. This digest of them does.
+        """
+        if not is_nonlinear(self.plant):
+            return None
+        plant = self.plant
+        numbers = [plant.dt, self.gain, self.correction, *plant.constants.values()]
+        numbers += [
+            np.r_[each.points, each.rate or 0] if name in self.parameters else each
+            for name, each in plant.ranges.items()
+        ]
+        data = b"".join((np.asarray(each, "<f8") + 0.0).tobytes() for each in numbers)
+        return f"{zlib.crc32(data, zlib.crc32(' '.join([plant.text, *plant.constants, *plant.ranges]).encode())):08x}"
 
     def _gains(self) -> FormWithGains:
         return FormWithGains(self.form, np.asarray(self.gain), self.correction if self.is_scheduled else None)
 
     def record(self) -> dict[str, Any]:
         """The design, as nested dicts of arrays, numbers and strings. It leaves out the plant and the online state."""
-        return write_record(self)
+        return write_record(self) | ({"designed_for": self._designed_for} if self._designed_for else {})
 
     @classmethod
     def from_record(cls, system: Any, record: dict[str, Any]) -> "Observer":
         """The inverse of `record`, for that plant."""
         with damaged():
             observer = cls(system, **read_record(system, record))
+            observer._designed_for = record.get("designed_for")
             if "certificate" in record:
                 observer.certificate = Certificate.read(observer, record["certificate"])
         return observer

@@ -8,7 +8,7 @@ import numpy as np
 from ...arrays import Array
 from ...linalg.staircase import Staircase
 from ...lmi.model import ErrorModel
-from ...model.family import Family
+from ...model.plants import AnyPlant, system_of
 from ...model.system import Lagged, System
 from ...structure.entries import read_array, read_integer, read_lagged, read_stack, write_lagged
 from ...structure.estimable import part_of
@@ -52,9 +52,9 @@ def write_record(observer: "Observer") -> dict[str, Any]:
     return record
 
 
-def read_record(plant: System | Family, record: dict[str, Any]) -> dict[str, Any]:
+def read_record(plant: AnyPlant, record: dict[str, Any]) -> dict[str, Any]:
     """The arguments of an `Observer`. Every size is checked, since the compiled loop checks none."""
-    system, part = plant if isinstance(plant, System) else plant.system, record.get("estimate", {})
+    system, part = system_of(plant), record.get("estimate", {})
     n, arguments = len(system.states), dict[str, Any]()
     weights = read_stack(part["weights"], n) if part else None
     if "reduction" in record:

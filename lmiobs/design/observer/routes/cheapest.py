@@ -56,14 +56,14 @@ def _solved(
 ) -> Found | None:
     """The LMI's first verified answer, for the best of any constants that the norm must try."""
 
-    def attempt(cost: Norm) -> tuple[float, Found | None]:
+    def attempt(cost: Norm, insists: bool) -> tuple[float, Found | None]:
         task = search.task.with_norm(cost) if search.task.norm else search.task
-        for gain in CheapestGain(task, frame, near, fixed, corrects).gains(search.solver):
+        for gain in CheapestGain(task, frame, near, fixed, corrects).gains(search.solver, insists):
             if observer := certified(task, gain):
                 return (found := Found(gain, observer)).bound, found
         return np.inf, None
 
-    return search.task.cost.tuned(attempt, min(search.least, search.task.speed_asked))[1]
+    return search.task.cost.tuned(attempt, frame)[1]
 
 
 def _lowest(search: Search, best: Found) -> Found:

@@ -13,6 +13,7 @@ from ....lmi.riccati import least
 from ...progress import report
 from ..certify import certified
 from ..evidence import require_reachable_members
+from ..further import with_claims
 from ..request import LEAST_DECAY, decay_tolerance
 from ..task import Task
 from . import cheapest, recursion, riccati, widest
@@ -35,7 +36,21 @@ class _Route(NamedTuple):
 
 def _riccati(search: Search) -> bool:
     """One plant, for which no solver was named."""
-    return search.task.graph.is_single and search.solver is None
+    return search.task.graph.is_single and search.solver is None and not _has_stand_in(search)
+
+
+def _has_stand_in(search: Search) -> bool:
+    return search.task.cost.stand_in is not None
+
+
+def _stand_in(search: Search) -> Iterator[Gain]:
+    """The best gain for a norm that is like the task's own, with the task's claimed of it."""
+    task = search.task.with_norm(search.task.cost.stand_in)
+    if (found := best_gain(task, search.solver, np.zeros(0))) is not None:
+        if _family(search):
+            search.decay_of(found.gain)
+        observer = with_claims(task, found.gain, [search.task.cost], search.solver, keeps_norm=False)
+        yield search.remember(Found(found.gain, observer)).gain
 
 
 def _riccati_with_norm(search: Search) -> bool:
@@ -52,6 +67,8 @@ def _family(search: Search) -> bool:
 
 def _lacks_decay(search: Search) -> bool:
     """Only an LMI can still meet the decay of a family, or of a plant with delays."""
+    if _has_stand_in(search):  # which has tried all this
+        return False
     if _family(search):
         return not search.least < search.goal
     return search.task.has_delays and not search.found
@@ -66,7 +83,7 @@ def _is_worth_solving(search: Search) -> bool:
         return False
     if _family(search):
         is_wanted = task.norm is not None or not search.is_moderate or search.solver is not None
-        return is_wanted and not task.request.fastest and not _lacks_decay(search)
+        return is_wanted and not task.request.fastest and search.least < search.goal
     if not search.found:
         return not task.has_delays and (search.solver is not None or task.rows <= _LAST_RESORT)
     return search.solver is not None or task.norm is None or task.rows <= task.norm.worth_solving[task.has_delays]
@@ -78,13 +95,14 @@ def _has_leapt(search: Search) -> bool:
 
 
 _ROUTES = (
+    _Route("the best gain for a like norm", _stand_in, _has_stand_in),
     _Route("the best gain", riccati.optimal, _riccati_is_optimal, settles=True),
     _Route("the best gain for an inner disc", riccati.inner_optimal, _riccati_with_norm),
     _Route("placing the Kalman poles", riccati.kalman_placed, _riccati_is_optimal),
     _Route("widening the inner disc", riccati.widened, _riccati_is_optimal),
     _Route("a moderate gain", riccati.moderate, lambda s: _riccati(s) and s.task.norm is None, settles=True),
     _Route("a moderate gain", riccati.moderate, lambda s: _riccati_with_norm(s) and not s.found),
-    _Route("a Riccati recursion", recursion.by_recursion, _family),
+    _Route("a Riccati recursion", recursion.by_recursion, lambda s: _family(s) and not _has_stand_in(s)),
     _Route("the LMI of the widest margin", widest.constant_p, _lacks_decay, by_solver=True),
     _Route("a Lyapunov matrix that varies", widest.varying_p, lambda s: _family(s) and _lacks_decay(s), by_solver=True),
     _Route("the LMI", cheapest.by_lmi, _is_worth_solving, by_solver=True),
@@ -127,7 +145,7 @@ def _searched(task: Task, solver: str | None, solve: bool = True) -> Search:
         is_doubted = False
         for gain in route.propose(search):
             if (found := search.check(gain)).observer is None:
-                is_doubted = route is _ROUTES[0]
+                is_doubted = route.propose is riccati.optimal
                 continue
             search.keep(found)
             if not found.observer.has_sensitive_poles:

@@ -48,6 +48,8 @@ def constant_p(search: Search, graph: Graph | None = None) -> Iterator[Gain]:
             if search.decay_of(gain) < task.speed_asked or margin < _HOPELESS:
                 break
     _descend(search, search.closest or start, [None])
+    if task.request.fastest:
+        _bisect(search)
     yield from _if_enough(search)
 
 
@@ -68,6 +70,19 @@ def varying_p(search: Search) -> Iterator[Gain]:
 def _if_enough(search: Search) -> Iterator[Gain]:
     if search.closest and search.least < search.goal and not search.task.request.fastest:
         yield search.closest
+
+
+def _bisect(search: Search) -> None:
+    """A descent can stall far above the least decay, where `P` would have to change much to gain little. With a
+    constant `P`, the LMI at any decay says whether that can be met. So step down, further after each success.
+    """
+    low, step = search.goal, 4 * decay_tolerance(search.least)
+    while search.closest and low * (1 + decay_tolerance(search.least)) < search.least < search.task.speed_asked:
+        aim = max(search.least * (1 - step), (low + search.least) / 2)
+        for margin, gain in widest_margin(search.task, search.closest, [Disc(0.0, aim)], search.solver):
+            if search.decay_of(gain) < np.inf or margin < 0:
+                break
+        low, step = (low, 4 * step) if search.least < aim else (aim, step)
 
 
 def _descend(search: Search, near: Gain, turns: list[Fixed]) -> Gain:
