@@ -54,6 +54,7 @@ nav:
       - model.md
       - observer.md
       - families.md
+      - nonlinear-observers.md
       - Filters and smoothers: kalman.md
       - mhe.md
       - robust.md

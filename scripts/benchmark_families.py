@@ -97,6 +97,13 @@ def car():
     compare("The car, decay 0.98", design.plant, 0.98, ["CLARABEL", "SCS"], "1×")
 
 
+def car_equations():
+    designs = read_design(CAR.with_name("car_equations.toml")), read_design(CAR)
+    (equations, _), (family, _) = timing.side_by_side(*(design.estimator for design in designs), repeats=5)
+    row = f"{equations:.2f} s", f"{family:.2f} s", f"{equations / family:.1f}×"
+    timing.print_table(("The car, H2: as equations", "As a family", "Ratio"), [row])
+
+
 def grid():
     compare("chain-12, 5 by 5 points", chains(6, 5), 0.97, ["CLARABEL", "SCS"], "10×", None, 1)
 
@@ -141,4 +148,4 @@ def h2_40():
 
 
 if __name__ == "__main__":
-    timing.run_parts(__doc__, car, grid, h2_12, h2_20, h2_40)
+    timing.run_parts(__doc__, car, car_equations, grid, h2_12, h2_20, h2_40)

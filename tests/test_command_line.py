@@ -83,7 +83,7 @@ def test_every_design_file_runs(command, design):
     given = {"p": log.p} if estimator.system.dt else {"t": log.time}
     expected = estimator.run(log.y, log.u, **given).x
     assert_allclose(estimates[list(estimator.system.states)], expected, rtol=1e-9, atol=1e-12)
-    if estimator.family:
+    if estimator.family or getattr(estimator, "is_scheduled", False):
         assert "certif" not in first.err
         command("export e.json -o e.c")
     elif isinstance(estimator, lmiobs.Observer):

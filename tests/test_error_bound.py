@@ -1,6 +1,8 @@
 """No noise within its bounds takes the error past `error_bound`, and for one linear plant the worst gets there."""
 
 import json
+import re
+from pathlib import Path
 
 import matplotlib
 import matplotlib.pyplot as plt
@@ -14,7 +16,8 @@ from lmiobs import Bounds, Equations, InputError, Noise, System, design_observer
 
 from .certified_equations import random_equations
 from .families import KINDS, lost, random_family, wander
-from .plants import in_other_units, random_plant
+from .plants import ROOT, in_other_units, random_plant
+from .test_command_line import command  # noqa: F401
 from .test_family_certificates_hold import with_noise_as_input
 
 matplotlib.use("agg")
@@ -186,3 +189,11 @@ def test_it_is_drawn_as_a_band():
 def test_bounds_that_cannot_serve_are_named(options, message):
     with pytest.raises(InputError, match=message):
         design_observer(CART, **options)
+
+
+def test_the_command_prints_it_and_the_header_has_it(command):  # noqa: F811
+    report = command("design -o tanks.json -o tanks.c", ROOT / "designs/four_tanks.toml").err
+    bound, header = lmiobs.load("tanks.json").error_bound, Path("tanks.h").read_text()
+    for text in (re.search(r"error bound is: (.*)", report)[1], re.search(r"TANKS_ERROR_BOUND {(.*)}", header)[1]):
+        shown = np.array([float(entry.split()[-1]) for entry in text.split(",")])
+        assert (bound <= shown).all() and (shown < 1.002 * bound).all()

@@ -57,7 +57,7 @@ def test_the_saved_inequalities_hold_between_the_grid_points(kind, objective):
             assert np.linalg.norm(np.vstack([U @ F @ V, H @ V]), 2) < 1
             assert np.linalg.norm(np.vstack([U @ G, J])) <= bound
         p, missed = after
-    assert (0.9 if objective == "fastest" else 0) < worst < 1
+    assert (0.9 if objective == "fastest" and decay > 0.01 else 0) < worst < 1  # no search goes below 0.01
 
 
 @pytest.mark.parametrize("kind, objective", CASES)

@@ -259,3 +259,8 @@ def test_c_equals_python(driven, precision, tolerance, tmp_path):
     observer, y, u = driven
     estimates = assert_steps_match(Export(observer, tmp_path, precision), observer, y, u, None, tolerance=tolerance)
     assert estimates[10].status & estimates[20].status & Status.UNCERTIFIED
+
+
+def test_their_filter_has_no_steady_gain():
+    with pytest.raises(InputError, match="never settles.*design_observer"):
+        lmiobs.steady_state(lmiobs.design_kalman(reactor(), Noise(1, 1)))

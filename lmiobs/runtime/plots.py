@@ -43,7 +43,7 @@ def plot_states(
         if name in spreads:
             _band(panel, times, line, 2 * spreads[name], "±2σ")
         if name in guarantees and np.isfinite(guarantees[name]).any():
-            _band(panel, times, line, guarantees[name], "error bound")
+            _band(panel, times, line, guarantees[name], "error bound, from an exact start")
         for limit in filter(np.isfinite, limits.get(name, ())):
             panel.axhline(limit, color=_LIMIT, linestyle="--", linewidth=1, label="bound", zorder=1)
     return _finished(figure)

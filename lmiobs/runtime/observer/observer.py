@@ -314,9 +314,8 @@ class Observer(ObserverLoop):
         if self.certificate is not None:
             speed = "decay" if self.system.dt else "rate"
             facts.append(f"{speed} {getattr(self.certificate, speed):.6g}")
-        if self.is_scheduled:
-            members = self.gain.shape[1]
-            facts.append("1 member" if members == 1 else f"{members} members")
+        if self.is_scheduled and self.gain.shape[1] > 1:
+            facts.append(f"{self.gain.shape[1]} members")
         if self.gaps:
             facts.append(f"gaps {self.gaps}")
         return f"<Observer: {', '.join(facts)}>"
