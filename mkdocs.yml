@@ -46,6 +46,7 @@ nav:
       - A first observer: tutorial-observer.md
       - A bounded MHE: tutorial-mhe.md
       - An observer for a car: tutorial-car.md
+      - From a healthy log to an alarm: tutorial-diagnosis.md
   - How to:
       - choosing.md
       - recipes.md
@@ -59,6 +60,7 @@ nav:
       - mhe.md
       - robust.md
       - fitting.md
+      - Finding faults: diagnosis.md
       - Choosing sensors: sensors.md
       - logs.md
       - files.md

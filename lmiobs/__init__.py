@@ -1,5 +1,6 @@
 """State estimation for descriptor, time-delay and unknown-input plants."""
 
+from .design.diagnosis import design_diagnoser
 from .design.fitting import Fit, fit_model
 from .design.kalman import design_kalman, design_predictor, smooth
 from .design.mhe import design_mhe
@@ -23,6 +24,8 @@ from .model.nonlinear.equations import Equations
 from .model.simulation import Simulation
 from .model.system import System, discretize
 from .model.uncertainty import Uncertainty
+from .runtime.diagnosis.diagnoser import Diagnoser
+from .runtime.diagnosis.result import Diagnosis
 from .runtime.estimate import Estimate, Status
 from .runtime.estimator import Estimator
 from .runtime.observer import Certificate, Observer
@@ -37,6 +40,8 @@ __all__ = [
     "Bounds",
     "Certificate",
     "Curve",
+    "Diagnoser",
+    "Diagnosis",
     "Equations",
     "ErrorCurve",
     "Estimate",
@@ -60,6 +65,7 @@ __all__ = [
     "Uncertainty",
     "WorstCaseFit",
     "analyze",
+    "design_diagnoser",
     "design_from_file",
     "design_kalman",
     "design_mhe",

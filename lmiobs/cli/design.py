@@ -7,13 +7,30 @@ from typing import Annotated
 import typer
 
 from ..errors import InputError, warn
+from ..files.logs.request import Request
+from ..runtime.diagnosis.diagnoser import Diagnoser
 from ..runtime.estimator import Estimator
 from ..runtime.observer import Observer
 from ..structure.wording import rounded_up
 from .export import write_estimator
 from .messages import say
-from .options import DesignFile, Example, Force, Precision, Targets
+from .options import (
+    CheckTime,
+    Columns,
+    Decimal,
+    DesignFile,
+    Example,
+    Force,
+    Precision,
+    Resample,
+    Sheet,
+    Targets,
+    TimeUnit,
+    column_mapping,
+)
+from .overwriting import require_free
 from .paths import picture, require_picture
+from .whole_log import read_whole
 
 
 def design(
@@ -25,6 +42,16 @@ def design(
     against: Annotated[
         str | None, typer.Option(metavar="NAME", help="The parameter along these plots.  [default: the first]")
     ] = None,
+    calibrate: Annotated[
+        list[Path] | None,
+        typer.Option(metavar="LOG", help="Set a diagnoser's limits from a healthy log. Repeat it for files to merge."),
+    ] = None,
+    column: Columns = None,
+    resample: Resample = False,
+    check_time: CheckTime = True,
+    time_unit: TimeUnit = None,
+    decimal: Decimal = None,
+    sheet: Sheet = None,
     example: Example = False,
     force: Force = False,
 ) -> None:
@@ -33,9 +60,29 @@ def design(
         raise InputError(f"{design_file} is not a .toml design file. To convert a saved estimator, use lmiobs export.")
     require_picture(plot)
     require_picture(plot_gains)
+    require_free([*(output or ()), plot, plot_gains], calibrate or ())
+
+    def calibrated(estimator: Estimator) -> Estimator:
+        if not calibrate:
+            return estimator
+        if not isinstance(estimator, Diagnoser):
+            raise InputError('--calibrate is for kind = "diagnoser". To fit a filter\'s noise, use lmiobs tune.')
+        options = column_mapping(column), resample, check_time, time_unit, decimal
+        request = Request(estimator.plant, *options, sheet=sheet, hold=estimator.hold)
+        log = read_whole(calibrate, request, merge=len(calibrate) > 1)
+        return estimator.calibrate(log.y, log.u, p=log.p, t=None if estimator.system.dt else log.time)
+
     draw = partial(_plots, poles=plot, gains=plot_gains, against=against)
     estimator = write_estimator(
-        design_file, output or [], precision, plot, plot_gains, example=example, force=force, draw=draw
+        design_file,
+        output or [],
+        precision,
+        plot,
+        plot_gains,
+        example=example,
+        force=force,
+        draw=draw,
+        adjust=calibrated,
     )
     say(repr(estimator))
     if isinstance(estimator, Observer) and estimator.error_bound is not None:

@@ -34,12 +34,16 @@ def write_estimator(
     example: bool,
     force: bool,
     draw: Callable[[Estimator], dict[Path, bytes]] | None = None,
+    adjust: Callable[[Estimator], Estimator] | None = None,
 ) -> Estimator:
-    """Write the estimator of `source` to all `targets`, with the `plots` that `draw` makes: all of them, or none."""
+    """Write the estimator of `source` to all `targets`, with the `plots` that `draw` makes: all of them, or none.
+
+    If it is to be `adjust`ed, that comes first.
+    """
     make, sources = open_source(source)
     require_format(targets, precision, example)
     require_free([*targets, *plots], sources)
-    estimator = make()
+    estimator = adjust(make()) if adjust else make()
     files = {path: data for target in targets for path, data in contents(estimator, target, precision, example).items()}
     require_free(files, sources)
     if not force:

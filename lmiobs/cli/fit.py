@@ -1,6 +1,5 @@
 """`lmiobs fit`, and `lmiobs tune`, which fits the noise alone."""
 
-from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any
@@ -11,11 +10,9 @@ import typer
 from ..arrays import Array
 from ..design.fitting import fit_model
 from ..design.tuning import tune_noise
-from ..errors import InputError, NotEstimableError, warn
-from ..files.access import naming
+from ..errors import InputError, NotEstimableError
 from ..files.design_file import Design, read_design
 from ..files.design_tables import rewritten
-from ..files.logs.reader import Log, LogReader
 from ..files.logs.request import Request
 from ..model.noise import Noise
 from .messages import say
@@ -33,7 +30,8 @@ from .options import (
     column_mapping,
 )
 from .overwriting import require_free, require_no_log
-from .paths import reading_log, require_picture, write_pictures, writing_output
+from .paths import require_picture, write_pictures, writing_output
+from .whole_log import read_whole
 
 Logs = Annotated[
     list[Path],
@@ -147,18 +145,7 @@ def _read_runs(
     """The logs, as arguments of a fit. `guarded` is an output that must not be a log."""
     request = replace(request, hold=(design.settings or {}).get("hold", "zero"))
     require_no_log([guarded], request, merge=merge)
-    return {"runs": [_read(files, request, merge=merge) for files in runs], "hold": request.hold}
-
-
-def _read(files: list[Path], request: Request, *, merge: bool) -> Log:
-    name = " + ".join(map(str, files))
-    with naming(name), ExitStack() as stack:
-        streams = [stack.enter_context(reading_log(path)) for path in files]
-        named = replace(request, report=lambda text: warn(f"{name}: {text}"))
-        reader = LogReader(streams if merge else streams[0], named)
-        log = reader.whole()
-    say(f"{name}: {reader.describe_time()}")
-    return log
+    return {"runs": [read_whole(files, request, merge=merge) for files in runs], "hold": request.hold}
 
 
 def _compact(covariance: Array) -> Array:

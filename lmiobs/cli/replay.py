@@ -3,7 +3,6 @@
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -15,8 +14,10 @@ from ..files.access import naming
 from ..files.logs.reader import LogReader
 from ..files.logs.request import Request
 from ..files.tables.cells import format_names, format_rows
+from ..runtime.diagnosis.diagnoser import Diagnoser
 from ..runtime.estimate import Estimate
 from ..runtime.estimator import Estimator
+from .diagnose import Watch
 from .messages import progress, say
 from .options import STANDARD
 from .paths import reading_log, write_pictures, writing_output
@@ -48,28 +49,46 @@ def replay(estimator: Estimator, job: Job, tell: Callable[[str], None] = say, *,
     log, name = job.logs[0], job.name
     live = log == STANDARD and not job.merge
     request = replace(job.request, report=lambda message: warn(f"{name}: {message}"))
-    tally, sketch = Tally(estimator.plant, job.settle), Sketch()
+    report: Any = _Estimates(estimator, job)
+    if isinstance(estimator, Diagnoser):
+        if job.std or job.plot_innovations or job.settle:
+            raise InputError("A diagnoser estimates no states. Leave out --std, --settle and --plot-innovations.")
+        report = Watch(estimator, lambda line: tell(f"{name}: {line}"), plots=job.plot is not None, status=job.status)
     with ExitStack() as stack:
         stack.enter_context(naming(name))
         stream, *_ = streams = [stack.enter_context(reading_log(path)) for path in job.logs]
         shown = alone and not (live or job.merge) and job.output is not None and stream.seekable()
         advance = stack.enter_context(progress(log.name, log.stat().st_size if shown else 0, wanted=shown))
         reader, output = LogReader(streams if job.merge else stream, request, live=live), None
-        for estimate, times, truth, stamps in _aligned(estimator, reader):
-            names, columns = _table(estimate, job, reader.time_label, stamps)
+        for names, columns in report.tables(reader):
             if output is None:
                 output = stack.enter_context(writing_output(job.output, live=live))
                 output.write(format_names(names))
             output.write(format_rows(*columns))
             output.flush()
-            tally.add(estimate, times, truth)
-            if job.plot or job.plot_innovations:
-                sketch.add(estimate, times, truth)
             advance(stream.tell() if shown else 0)
-        draw = partial(sketch.plot, getattr(estimator, "bounds", None))
-        write_pictures((draw, job.plot), (sketch.plot_innovations, job.plot_innovations))
-    for line in [reader.describe_time(), *tally.lines()]:
+        write_pictures((report.plot, job.plot), (lambda: report.plot_innovations(), job.plot_innovations))
+    for line in [reader.describe_time(), *report.lines()]:
         tell(f"{name}: {line}")
+
+
+class _Estimates:
+    """Follows a log's estimates, as `Watch` does its diagnosis."""
+
+    def __init__(self, estimator: Estimator, job: Job) -> None:
+        self._estimator, self._job = estimator, job
+        self._tally, self._sketch = Tally(estimator.plant, job.settle), Sketch()
+        self.lines, self.plot_innovations = self._tally.lines, self._sketch.plot_innovations
+
+    def tables(self, reader: LogReader) -> Iterator[tuple[list[str], list[Any]]]:
+        for estimate, times, truth, stamps in _aligned(self._estimator, reader):
+            yield _table(estimate, self._job, reader.time_label, stamps)
+            self._tally.add(estimate, times, truth)
+            if self._job.plot or self._job.plot_innovations:
+                self._sketch.add(estimate, times, truth)
+
+    def plot(self) -> Any:
+        return self._sketch.plot(getattr(self._estimator, "bounds", None))
 
 
 def _aligned(estimator: Estimator, reader: LogReader) -> Iterator[tuple[Estimate, Array, dict[str, Array], list[str]]]:

@@ -30,6 +30,7 @@ _HEADERS = (
     "horizon",
     "nonlinear",
     "extended",
+    "diagnoser",
     "smoother",
     "iterated",
 )
@@ -165,7 +166,8 @@ class Engine:
         self.program, self.c = program, ffi.new(f"lmi_{program.kind} *")
         self._memory = reals, ints = ffi.new("real[]", program.reals + _CACHE_LINE), ffi.new("int[]", program.ints)
         skip = -int(ffi.cast("uintptr_t", reals)) % _CACHE_LINE // dtype.itemsize
-        self.call("place", program.design.c, ffi.new("lmi_memory *", {"reals": reals + skip, "ints": ints}))
+        self.reals, self.ints = reals + skip, ints
+        self.call("place", program.design.c, ffi.new("lmi_memory *", {"reals": self.reals, "ints": self.ints}))
         self.call("start")
 
         self._signals = {name: np.zeros((1, program.signals.get(name, 0)), dtype) for name in "yuph"}

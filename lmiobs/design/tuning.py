@@ -9,8 +9,7 @@ from ..arrays import Numbers
 from ..errors import InputError, NotEstimableError
 from ..model.checks import as_instance
 from ..model.noise import Noise, as_prior
-from ..model.nonlinear.equations import Equations
-from ..model.plants import AnyPlant, as_any_plant, system_of
+from ..model.plants import AnyPlant, as_any_plant, covariance_of, system_of
 from ..model.system import System
 from ..structure.analysis import require_estimable
 from .fitting import fit_model
@@ -59,7 +58,7 @@ def tune_noise(
     plant, noise = as_any_plant(system), as_instance(noise, "noise", Noise)
     if isinstance(plant, System) and plant.dt:
         _require_determined(plant, x0, P0)
-    joint = plant.covariance(noise) if isinstance(plant, Equations) else noise.covariance(system_of(plant))
+    joint = covariance_of(plant, noise)
     nw = len(joint) - system_of(plant).Dv.shape[1]
     free = np.flatnonzero(variances := np.diag(joint))
     if not free.size:

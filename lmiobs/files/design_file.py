@@ -11,7 +11,7 @@ from ..design.steady import steady_state
 from ..errors import InputError, warn
 from ..model.bounds import SIGNALS, Bounds
 from ..model.noise import as_prior
-from ..model.plants import covariance_of, start_of, system_of
+from ..model.plants import AnyPlant, covariance_of, start_of, system_of
 from ..model.system import System
 from ..model.uncertainty import as_factors
 from ..runtime.estimator import Estimator
@@ -27,7 +27,7 @@ class Design:
     """What a design file states."""
 
     path: Path
-    plant: Any
+    plant: AnyPlant
     system: System  # the plant, or one with its names and sizes
     model: DesignModel
     models: dict[str, Any]  # its noise, bounds and uncertainty, where it has them

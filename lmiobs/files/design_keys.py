@@ -78,10 +78,10 @@ def check_settings(table: dict[str, Any], models: Collection[str]) -> None:
             raise InputError(
                 f'[estimator] has {key}, which kind = "{kind}" does not take; it is for {", ".join(others)}.'
             )
-    require_keys(table, "estimator", ("kind", "steady", *(key for key in takes if key not in TABLES)))
+    require_keys(table, "estimator", ("kind", "steady", *(key for key in takes if key not in (*TABLES, "plant"))))
     as_flag(table.get("steady", False), "steady")
     for key, needed in takes.items():
-        if needed and key not in (*table, *models, "system"):
+        if needed and key not in (*table, *models, "system", "plant"):
             raise InputError(f'kind = "{kind}" needs {f"a table [{key}]" if key in MODELS else f"the key {key}"}.')
 
 

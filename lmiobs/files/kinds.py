@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
+from ..design.diagnosis import design_diagnoser
 from ..design.kalman import design_kalman, design_predictor
 from ..design.mhe import design_mhe
 from ..design.observer import design_observer
@@ -16,6 +17,7 @@ KINDS: dict[str, Callable[..., Any]] = {
     "kalman": design_kalman,
     "predictor": design_predictor,
     "mhe": design_mhe,
+    "diagnoser": design_diagnoser,
     "robust_predictor": design_robust_predictor,
 }
 MODELS: dict[str, Any] = {"noise": Noise, "bounds": Bounds, "uncertainty": Uncertainty}

@@ -123,7 +123,9 @@ def contents(estimator: Estimator, path: Path, precision: str, example: bool = F
         return c_files(estimator, path, precision, example)
     if not isinstance(estimator, Observer):
         remedy = (
-            "" if estimator.kind == "mhe" else ", or fix its gain with steady_state (steady = true in a design file)"
+            ""
+            if estimator.kind in ("mhe", "diagnoser")
+            else ", or fix its gain with steady_state (steady = true in a design file)"
         )
         raise InputError(
             "Only a fixed-gain observer can be written as CSV. "

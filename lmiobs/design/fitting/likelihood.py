@@ -12,7 +12,7 @@ from ...errors import InputError, LmiobsError, suggest
 from ...model.checks import as_array, as_instance, as_number
 from ...model.family import Family
 from ...model.noise import Noise
-from ...model.plants import as_any_plant, system_of
+from ...model.plants import AnyPlant, as_any_plant, system_of
 from .runs import checked_runs
 
 Model = Callable[..., tuple[Any, Noise]]
@@ -53,14 +53,14 @@ class Problem:
         self.runs = checked_runs(plant, single, several, design)
         self._skipped = [0] * len(self.runs)  # samples at the start of each run
 
-    def built(self, values: Mapping[str, float]) -> tuple[Any, Noise]:
+    def built(self, values: Mapping[str, float]) -> tuple[AnyPlant, Noise]:
         """The plant and the noise."""
         pair = self._model(**values)
         if not isinstance(pair, tuple | list) or len(pair) != 2:
             raise InputError(f"model must return a pair (plant, Noise); got {pair!r:.60}.")
         return as_any_plant(pair[0]), as_instance(pair[1], "The second of the model's pair", Noise)
 
-    def innovations(self, plant: Any, noise: Noise) -> tuple[Array, Array]:
+    def innovations(self, plant: AnyPlant, noise: Noise) -> tuple[Array, Array]:
         """The whitened innovations of all runs, end to end, and each sample's term of the log-likelihood."""
         parts = [run.replay.innovations(plant, noise) for run in self.runs]
         kept = [(rows[first:], terms[first:]) for (rows, terms), first in zip(parts, self._skipped, strict=True)]

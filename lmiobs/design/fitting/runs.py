@@ -32,7 +32,7 @@ class Run:
             raise InputError("t is given, but the model's plant is discrete. Leave t out, or return a plant with dt=0.")
         self.replay = Replay(samples, **design)
 
-    def filtered(self, plant: Any, noise: Noise, y: Array | None = None) -> Any:
+    def filtered(self, plant: AnyPlant, noise: Noise, y: Array | None = None) -> Any:
         """The Kalman filter's estimate over the log, or over other outputs `y`."""
         kalman = design_kalman(plant, noise, varying=True, **self._design)
         return kalman.run(self.y if y is None else y, self.u, p=self.p, t=self.t)

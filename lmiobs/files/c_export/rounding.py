@@ -11,6 +11,7 @@ from ...model.noise import Noise
 from ...model.nonlinear.angles import wrapped
 from ...model.nonlinear.equations import Equations
 from ...model.system import discretize
+from ...runtime.diagnosis.diagnoser import Diagnoser
 from ...runtime.estimate import Status
 from ...runtime.kalman.extended import ExtendedFilter
 from ...runtime.kalman.filter import KalmanFilter
@@ -31,6 +32,9 @@ _DECISIONS = Status.UNDETERMINED | Status.INCONSISTENT | Status.NOT_CONVERGED
 
 def check_float(estimator: Any, program: Program) -> None:
     """Refuse a filter or an MHE that float spoils. Warn where only the start is to blame, or for an observer."""
+    if isinstance(estimator, Diagnoser):
+        _check_scores(estimator, program)
+        return
     x_op, is_observer = estimator.system.operating_point["x"], not isinstance(estimator, RecursiveEstimator)
     if isinstance(estimator, Observer) and not estimator.is_scheduled:  # a family's frozen poles show nothing
         _check_poles(estimator)
@@ -46,6 +50,25 @@ def check_float(estimator: Any, program: Program) -> None:
         warn(
             f"Rounding to float is large at x0: on a simulated log, {harm}. Give the plant an operating point near "
             "x0, so that the estimator works with small numbers, or use double."
+        )
+
+
+def _check_scores(diagnoser: Diagnoser, program: Program) -> None:
+    """Refuse a diagnoser whose score float moves by a tenth of its limit, on a log of the healthy plant."""
+    healthy = diagnoser._members[0].filter
+    samples = _simulated(
+        healthy, healthy._prior.x0, int(np.clip(_WORK / program.reals, *_SAMPLES)) // 10 + _SAMPLES[0]
+    )[0]
+    exact, rounded = (
+        _results(Program(program.kind, program.fields, program.signals, program.results, each), dict(samples))["report"]
+        for each in ("double", "float")
+    )
+    with np.errstate(invalid="ignore"):
+        moved = np.abs(rounded[:, 0] - exact[: len(rounded), 0]) / np.maximum(exact[: len(rounded), 0], 1)
+    if len(rounded) < len(exact) or np.count_nonzero(moved > _HARMFUL) > len(exact) / 100:
+        raise InputError(
+            "This diagnoser does not work in float: on a simulated log, rounding changes its score. Export it in "
+            "double. A finite P0, or an operating point nearer to the signals, may also help."
         )
 
 

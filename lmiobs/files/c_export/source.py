@@ -13,6 +13,7 @@ from ...core.build import SOURCES
 from ...errors import InputError
 from ...model.nonlinear.equations import Equations
 from ...runtime.compiled import CompiledEstimator
+from ...runtime.diagnosis.diagnoser import Diagnoser
 from ...runtime.estimator import Estimator
 from ...runtime.observer import Observer
 from ...structure.wording import rounded_up
@@ -22,8 +23,14 @@ from .tables import TableWriter
 from .unrolling import unrolled
 
 PRECISIONS = ("double", "float")
-_TITLES = {"observer": "A fixed-gain observer", "kalman": "A Kalman filter", "predictor": "A one-step predictor"}
+_TITLES = {
+    "observer": "A fixed-gain observer",
+    "kalman": "A Kalman filter",
+    "predictor": "A one-step predictor",
+    "diagnoser": "A diagnoser of faults",
+}
 _OPTIONAL = re.compile(r"(?ms)^#if \$(?P<flag>\w+)\n(?P<lines>.*?)^#endif /\* \$(?P=flag) \*/\n")
+_EXTENDED_DECLARATIONS = re.compile(r"(?m)^(/\*.*\*/\n)?LMI_API \w+ lmi_extended_.*;\n")
 _WORTH_PADDING = 8  # states; below this, zeros that fill registers would be much of the work and of the memory
 
 
@@ -49,7 +56,7 @@ def c_files(estimator: Estimator, path: Path, precision: str, example: bool = Fa
         "source": path.name,
         "main": main.name,
     }
-    values |= {"tables": tables, "core": _with_headers(SOURCES / f"{own.kind}.c", set(), tape)}
+    values |= {"tables": tables, "core": _core(estimator, tape)}
     values |= _estimator(estimator, program) | _signals(estimator, program, name)
     if precision == "float":
         check_float(estimator, program)
@@ -78,20 +85,18 @@ def _exportable(estimator: Estimator) -> CompiledEstimator:
 
 def _window_fields(kind: str, fields: Any) -> dict[str, Any]:
     """Those of a moving-horizon estimator's window; none for another estimator."""
-    return fields if kind == "horizon" else fields.get("window", {})
+    windows = {"horizon": fields, "iterated": fields.get("window")}
+    return windows.get(kind, {})
 
 
 def _estimator(estimator: CompiledEstimator, program: Program) -> dict[str, Any]:
     """What the templates say of the estimator, its code and its memory."""
     is_float, size = program.precision == "float", program.core.dtype.itemsize
-    window, equations = (
-        _window_fields(program.kind, program.fields),
-        program.fields.get("nonlinear", {}).get("equations", {}),
-    )
+    window = _window_fields(program.kind, program.fields)
+    equations = program.fields.get("nonlinear", {}).get("equations", {})
     residuals = max(len(estimator.system.outputs), 1)  # C has no empty arrays
-    state_bytes = size * (
-        program.reals + residuals + math.ceil(4 * program.ints / size)
-    )  # the struct ends on a whole number
+    ints = math.ceil(4 * program.ints / size)  # in reals: the struct ends on a whole one
+    state_bytes = size * (program.reals + residuals + ints)
     return {
         "title": _TITLES.get(estimator.kind, "A moving-horizon estimator"),
         "version": version("lmiobs"),
@@ -109,7 +114,8 @@ def _estimator(estimator: CompiledEstimator, program: Program) -> dict[str, Any]
         "has_iterations": bool(window),
         "max_iterations": window.get("max_iterations"),
         "has_covariance": program.kind in ("filter", "extended"),
-        "is_nonlinear": bool(equations.get("states")),
+        "is_nonlinear": bool(equations.get("states"))
+        or (program.kind == "diagnoser" and isinstance(estimator.plant, Equations)),
         "skips_integrator": "nonlinear" in program.fields and not equations.get("integrator"),
         "residuals": residuals,
         **_error_bound(estimator),
@@ -134,9 +140,11 @@ def _signals(estimator: CompiledEstimator, program: Program, name: str) -> dict[
     """What the templates say of a step's arguments."""
     system, parameters = estimator.system, tuple(estimator.family.parameters) if estimator.family else ()
     given = {"y": system.outputs, "u": system.inputs} | ({"p": parameters} if parameters else {})
-    named, timed = given | {"x": system.states, "f": system.unknowns}, system.dt == 0
+    faults, timed = estimator.faults if isinstance(estimator, Diagnoser) else (), system.dt == 0
+    found = {"fault": faults} if faults else {"x": system.states, "f": system.unknowns}
+    named = given | found
     arguments, call, columns = [f"{name}_state *state"], ["&state"], list[str]()
-    data = {letter: letter for letter in named} | {"residual": "residual"}
+    data = {letter: letter for letter in (*given, *(["report"] if faults else found))} | {"residual": "residual"}
     for letter, names in given.items():
         arguments.append(f"const {name}_real *{letter}")
         call.append(f"in + {len(columns)}")
@@ -146,8 +154,14 @@ def _signals(estimator: CompiledEstimator, program: Program, name: str) -> dict[
         call.append(f"in[{len(columns)}]")
         columns.append("h")
         data["h"] = "&h"
-    arguments += [f"{name}_real *x", f"{name}_real *f"]
-    call += ["out", f"out + {len(system.states)}"]
+    if faults:
+        arguments.append(f"{name}_diagnosis *diagnosis")
+        call.append("&diagnosis")
+        printed = ["alarm", "score", *(f"{fault}_{what}" for what in ("suspect", "size") for fault in faults)]
+    else:
+        arguments += [f"{name}_real *x", f"{name}_real *f"]
+        call += ["out", f"out + {len(system.states)}"]
+        printed = [*system.states, *system.unknowns]
     lines = [f' *   {letter}[{i}]  "{_comment(each)}"' for letter in named for i, each in enumerate(named[letter])]
     return {
         **{kind: len(getattr(system, kind)) for kind in ("inputs", "outputs", "states", "unknowns")},
@@ -159,20 +173,35 @@ def _signals(estimator: CompiledEstimator, program: Program, name: str) -> dict[
         "when": "at each sample, with the seconds h since the last" if timed else f"every {system.dt:.15g} s",
         "data": TableWriter(program.core).initialiser("lmi_data", data, depth=2),
         "columns_in": _comment(", ".join(columns)),
-        "columns_out": _comment(", ".join([*system.states, *system.unknowns, "status"])),
+        "columns_out": _comment(", ".join([*printed, "status"])),
+        "faults": len(faults),
+        "diagnoses": bool(faults),
+        "estimates": not faults,
     }
 
 
-def _with_headers(source: Path, seen: set[Path], tape: str) -> str:
+def _core(estimator: CompiledEstimator, tape: str) -> str:
+    """The part of the core that the estimator runs."""
+    seen: set[Path] = set()
+    if not isinstance(estimator, Diagnoser):
+        return _with_headers(SOURCES / f"{estimator._program.kind}.c", seen, tape)
+    # Each member of a bank has a tape of its own, so they keep the interpreter.
+    if any(member["is_extended"] for member in estimator._program.fields["members"]):
+        return "".join(_with_headers(SOURCES / name, seen, None) for name in ("filter.c", "extended.c", "diagnoser.c"))
+    text = "".join(_with_headers(SOURCES / name, seen, None) for name in ("filter.c", "diagnoser.c"))
+    return "#define LMI_LINEAR_BANK\n" + _EXTENDED_DECLARATIONS.sub("", text)
+
+
+def _with_headers(source: Path, seen: set[Path], tape: str | None) -> str:
     """One of the core's files, with each of the core's headers in the place where it is first included.
 
-    The C of the `tape` stands for the interpreter.
+    The C of any `tape` stands for the interpreter.
     """
     source = source.resolve()
     if source in seen:
         return ""
     seen.add(source)
-    text = tape if source.name == "interpreter.h" else source.read_text(encoding="utf-8")
+    text = tape if tape and source.name == "interpreter.h" else source.read_text(encoding="utf-8")
     text = re.sub(r'(?m)^#include "(.+)"\n', lambda found: _with_headers(source.parent / found[1], seen, tape), text)
     return f"/* ---- {source.name} ---- */\n{text}"
 

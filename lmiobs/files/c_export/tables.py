@@ -41,6 +41,10 @@ class TableWriter:
             return "0"
         if kind.kind == "primitive":
             return literals(np.array([value]), kind.cname)[0]
+        if kind.item.kind == "struct":
+            items = [self._struct(kind.item, item, f"{path}_{i}", 1) for i, item in enumerate(value)]
+            self._arrays.append(f"static const {kind.item.cname} {path}[] = {{{', '.join(items)}}};\n")
+            return path
         array = np.atleast_2d(value if np.size(value) else [0])  # C has no empty arrays
         rows = [", ".join(literals(row, kind.item.cname)) for row in array.reshape(-1, array.shape[-1])]
         body = rows[0]
