@@ -9,7 +9,7 @@ LMI_API void lmi_extended_place(lmi_extended *filter, const lmi_extended_design 
     const int padding = design->model.padding, n = design->states, nf = design->model.unknowns;
     filter->design = design;
     filter->clock = TAKE_COUNTERS(memory, lmi_extended_clock);
-    place_recursion(&filter->recursion, &design->model, memory, 2 + least(design->retaken, 2));
+    place_recursion(&filter->recursion, &design->model, memory, 2 + least(design->retaken, 2), 0);
     place_nonlinear(&filter->plant, &design->nonlinear, r, memory);
     filter->mean = take_reals(memory, padding, 1, r->size);
     filter->guesses = take_reals(memory, padding, design->retaken + 1, nf);
@@ -51,8 +51,10 @@ PRIVATE void read_states(lmi_extended *filter, const pools *sources, int column)
     read_values(filter, sources, column, 0, n, filter->clock->seen >= design->lag);
     wrap_angles(&filter->plant, x, n);
     gram(&sources->white, column, n, cov);
-    for (int i = 0; i < n; i++)
-        for (int j = 0; j < n; j++) cov[i * n + j] *= design->units[i] * design->units[j];
+    for (int i = 0; i < n; i++) {
+        multiply(cov + i * n, cov + i * n, design->units, n);
+        scale(cov + i * n, design->units[i], cov + i * n, n);
+    }
     for (int i = 0; i < n; i++)
         if (is_nan(x[i])) blank(cov, n, i);
 }

@@ -8,7 +8,7 @@ LMI_API void lmi_filter_place(lmi_filter *filter, const lmi_filter_design *desig
     const int padding = design->model.padding;
     filter->design = design;
     filter->clock = TAKE_COUNTERS(memory, lmi_filter_clock);
-    place_recursion(&filter->recursion, &design->model, memory, 2);
+    place_recursion(&filter->recursion, &design->model, memory, 2, 0);
     filter->mean = take_reals(memory, padding, 1, padded(filter->recursion.size, padding));
     filter->values = take_reals(memory, padding, 1, filter->recursion.columns.width);
     filter->offsets = take_reals(memory, padding, 1, design->states + design->unknowns);

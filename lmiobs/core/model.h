@@ -120,10 +120,10 @@ typedef struct {
     int *seen;     /* the outputs that were present */
 } lmi_record;
 
-/* Numbered records: the first, and how far apart they lie. */
+/* Numbered records: the first, and how far apart they lie. Their gains may all be in one place. */
 typedef struct {
     lmi_record first;
-    int reals, ints;
+    int reals, ints, gains;
 } lmi_records;
 
 typedef struct {

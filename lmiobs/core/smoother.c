@@ -10,7 +10,7 @@ LMI_API void lmi_smoother_place(lmi_smoother *smoother, const lmi_smoother_desig
     const lmi_recursion *r = &smoother->recursion;
     smoother->design = design;
     smoother->clock = TAKE_COUNTERS(memory, lmi_smoother_clock);
-    place_recursion(&smoother->recursion, &design->model, memory, design->block + 1);
+    place_recursion(&smoother->recursion, &design->model, memory, design->block + 1, 1);
     smoother->mean = take_reals(memory, padding, 1, r->size);
     smoother->values = take_reals(memory, padding, design->block, r->columns.width);
     smoother->sources = take_reals(memory, padding, 1, r->size);
@@ -64,7 +64,7 @@ LMI_API int lmi_smoother_run(lmi_smoother *smoother, const lmi_data *data, int f
         lmi_record record = record_in(r, k - clock->start + 1);
         real *values = row_out(smoother->values, k - clock->start, r->columns.width);
         int fresh = 0;
-        if (k == clock->start) r->stage.counts->own = LMI_ALL_PARTS; /* the stage may be a later block's */
+        if (k == clock->start && (k || !is_linear)) r->stage.counts->own = LMI_ALL_PARTS; /* the stage may be a later block's */
         data->status[k] =
             is_linear ? take_sample(r, data, k, &now, values, &fresh) : take_tangent(smoother, data, k, &now, values);
         if (data->status[k] < 0) return k;

@@ -165,7 +165,12 @@ INLINE void restage(const lmi_nonlinear *plant, lmi_recursion *r, int slot, int 
     if (!(groups & LMI_DYNAMICS)) parts &= ~LMI_NOISE_EFFECTS;
     else if (plant->design->equations.integrator.white) parts |= LMI_COVARIANCE;
     if (parts & LMI_COVARIANCE) restore_covariance(plant, r, slot, groups & LMI_DYNAMICS);
-    build_stage(r, parts);
+    if (r->stage.counts->diagonal && !(parts & ~(LMI_LOADINGS | LMI_NOISE_EFFECTS))) {
+        refresh_loadings(r, groups & LMI_DYNAMICS, groups & LMI_OUTPUTS);
+        if (parts & LMI_NOISE_EFFECTS) refresh_noise(r, plant->design->tracked);
+    } else {
+        build_stage(r, parts);
+    }
     r->stage.counts->own = plant->own[slot];
 }
 

@@ -47,7 +47,7 @@ PRIVATE void place_window(lmi_horizon *w, const lmi_horizon_design *design, lmi_
     const int padding = design->model.padding, slots = design->horizon + 3;
     w->design = design;
     w->counts = TAKE_COUNTERS(memory, lmi_horizon_counts);
-    place_recursion(&w->recursion, &design->model, memory, slots);
+    place_recursion(&w->recursion, &design->model, memory, slots, 0);
     w->slots = slots;
     w->bounds = design->earlier + (design->horizon + 1) * design->each;
     w->length = padded(arrival_in(w) + r->size, padding);

@@ -106,8 +106,7 @@ INLINE void spread(const lmi_recursion *r, const real *equations, real *row, int
     const int n = r->model->states;
     real *x = row + next_x(r);
     clear(row, r->columns.width);
-    if (r->stage.counts->diagonal)
-        for (int i = 0; i < n; i++) x[i] = equations[i] * r->stage.solve[i];
+    if (r->stage.counts->diagonal) multiply(x, equations, r->stage.solve, n);
     else spread_through_E(r, equations, row, sweep);
     copy(row + r->columns.outputs, equations + r->model->equations, r->model->outputs);
     look_ahead(r, row);
@@ -225,6 +224,37 @@ PRIVATE void build_stage(lmi_recursion *r, int parts)
     if (parts & (LMI_E | LMI_LOADINGS)) load_states(r);
     if (parts & (LMI_E | LMI_NOISE_LOADINGS | LMI_COVARIANCE)) load_noise(r, 0);
     else if (parts & LMI_NOISE_EFFECTS) load_noise(r, 1);
+}
+
+/* The same for a plant whose E is diagonal, which reads nothing of x[k + 1], and of which only the loadings of z and f
+ * have changed: those on x[k + 1] if it `moves`, and those on the outputs if it `reads`. No other column is touched.
+ */
+INLINE void refresh_loadings(lmi_recursion *r, int moves, int reads)
+{
+    const int n = r->model->states, width = r->columns.width;
+    for (int j = 0; j < r->stacked + r->model->unknowns; j++) {
+        const real *equations = plant_row(r, r->rows.states + j);
+        real *row = j < r->stacked ? r->stage.transition + j * width : r->stage.free + (j - r->stacked) * width;
+        if (j < r->stacked - n && !r->stage.loads[j]) r->stage.loads[j] = largest(equations, r->rows.width) > 0;
+        if (moves) multiply(row + next_x(r), equations, r->stage.solve, n);
+        if (reads) copy(row + r->columns.outputs, equations + n, r->model->outputs);
+    }
+    r->stage.counts->reach_known = 0;
+}
+
+/* And for the loadings on x[k + 1] of its first `count` noises, where the others have none. */
+INLINE void refresh_noise(lmi_recursion *r, int count)
+{
+    const int n = r->model->states;
+    for (int j = 0; j < r->stage.counts->white; j++) {
+        if (r->stage.last_loads[j] < r->columns.next) continue;
+        const real *root = r->stage.root + j * r->model->noises;
+        real *x = r->stage.white + j * r->columns.width + next_x(r);
+        clear(x, n);
+        for (int i = 0; i < count; i++)
+            if (root[i] != 0) add(x, root[i], plant_row(r, r->rows.noises + i), n);
+        multiply(x, x, r->stage.solve, n);
+    }
 }
 
 /* Add to a `row` the delayed copies that the next z makes of `z`. */

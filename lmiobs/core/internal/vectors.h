@@ -69,6 +69,14 @@ INLINE void scale(real *target, real factor, const real *source, int count)
     for (; i < count; i++) target[i] = factor * source[i];
 }
 
+/* target = left right, entry by entry; the target may be either */
+INLINE void multiply(real *target, const real *left, const real *right, int count)
+{
+    int i = 0;
+    for (; i + LANES <= count; i += LANES) put(target + i, get(left + i) * get(right + i));
+    for (; i < count; i++) target[i] = left[i] * right[i];
+}
+
 /* target += factor source */
 INLINE void add(real *target, real factor, const real *source, int count)
 {

@@ -20,7 +20,8 @@ from ..recursion.model import Model
 from ..recursion.nonlinear import Linearisation
 from .extended import extended_fields
 
-_BLOCK_NUMBERS = 2**20  # the records of one block take about this many numbers
+_BLOCK_NUMBERS = 2**20  # the records of one block take about this many numbers, and so stay in the cache
+_NONLINEAR_BLOCK_NUMBERS = 2**25  # a block that is made again must be linearised again, which costs more than memory
 _MOST_PASSES = 200  # over a nonlinear plant's log. From the filter's estimates it usually takes three to ten
 
 
@@ -119,9 +120,10 @@ class _Passes:
 
 def _program(model: Model, prior: Prior, count: int) -> Program:
     layout, n, p = model.layout, model.layout.n, len(model.system.outputs)
-    record = (3 * layout.size + layout.signals + p) * (2 * layout.size + layout.signals + p)
+    record = (2 * layout.size + layout.signals) * (2 * layout.size + layout.signals + p)
+    budget = _NONLINEAR_BLOCK_NUMBERS if model.equations.is_nonlinear else _BLOCK_NUMBERS
     balanced = isqrt(count * layout.size**2 // record)  # the cuts between such blocks take as much room as one
-    block = max(min(count, _BLOCK_NUMBERS // record), balanced, 1)
+    block = max(min(count, budget // record), balanced, 1)
     require_memory(2 * block * record + count * n * n, "Smoothing this log", "Smooth it in shorter pieces.")
     readout = layout.select(layout.x(), layout.f())
     fields: dict[str, Any] = {"states": n, "unknowns": layout.nf, "block": block, "offsets": model.offsets}
