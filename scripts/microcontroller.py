@@ -1,4 +1,4 @@
-"""Runs the battery's exported MHE on an emulated Cortex-M, and gives its flash, its RAM and its instructions.
+"""Runs two exported MHEs on an emulated Cortex-M, and gives their flash, their RAM and their instructions.
 
 Needs LMIOBS_DATA, and Debian's gcc-arm-none-eabi, libnewlib-arm-none-eabi and qemu-system-arm or the like.
 """
@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lmiobs import design_from_file, read_log, save
+from lmiobs import Noise, design_from_file, read_log, save
 
 HERE = Path(__file__).resolve().parent
 TOOLS = ("arm-none-eabi-gcc", "qemu-system-arm")
@@ -65,14 +65,22 @@ def battery(data):
     return estimator, log.y, log.u
 
 
+def reactor():
+    """The MHE of designs/reactor.toml, and the `y` and `u` of a simulated run."""
+    estimator = design_from_file(HERE.parent / "designs" / "reactor.toml")
+    log = estimator.plant.simulate(steps=120, x0=[0.5, 0.05, 0], noise=Noise(1e-6, 0.0625), seed=0)
+    return estimator, log.y, log.u
+
+
 if __name__ == "__main__":
     from timing import print_table
 
-    (estimator, y, u), rows = battery(os.environ["LMIOBS_DATA"]), []
-    for case in (("cortex-m4", "float"), ("cortex-m7", "double"), ("cortex-m4", "double")):
-        run = emulate(estimator, y, u, *case)
-        sizes = (f"{size / 1000:.1f}" for size in (run.flash, run.state, run.stack))
-        counts = (f"{count:,.0f}" for count in (np.median(run.instructions), run.instructions.max()))
-        rows.append((*case, *sizes, *counts, f"{np.abs(run.x - estimator.run(y, u).x).max():.0e}"))
-    header = "Processor, Precision, Flash kB, State kB, Stack kB, Median step, Worst step, Largest difference"
+    rows = []
+    for name, (estimator, y, u) in {"Battery": battery(os.environ["LMIOBS_DATA"]), "Reactor": reactor()}.items():
+        for case in (("cortex-m4", "float"), ("cortex-m7", "double"), ("cortex-m4", "double")):
+            run = emulate(estimator, y, u, *case)
+            sizes = (f"{size / 1000:.1f}" for size in (run.flash, run.state, run.stack))
+            counts = (f"{count:,.0f}" for count in (np.median(run.instructions), run.instructions.max()))
+            rows.append((name, *case, *sizes, *counts, f"{np.abs(run.x - estimator.run(y, u).x).max():.0e}"))
+    header = "Plant, Processor, Precision, Flash kB, State kB, Stack kB, Median step, Worst step, Largest difference"
     print_table(header.split(", "), rows)

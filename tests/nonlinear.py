@@ -142,12 +142,12 @@ def ipopt(plant, y, u, x0, P0, start, box=None, huber=None):
         problem.variable(*shape) for shape in ((len(units), count), (len(units), 1), (len(plant.Q), count))
     )
     x, cost = ca.diag(units) @ scaled, ca.sumsqr(first) + ca.sumsqr(white)
-    problem.subject_to(scaled[:, 0] == x0 / units + root @ first)
+    problem.subject_to(scaled[:, 0] == ca.DM(x0 / units) + ca.DM(root) @ first)
     for k in range(count):
         if k + 1 < count:
-            problem.subject_to(scaled[:, k + 1] == g(x[:, k], u[k], noise_root @ white[:, k])[0] / units)
+            problem.subject_to(scaled[:, k + 1] == g(x[:, k], u[k], ca.DM(noise_root) @ white[:, k])[0] / ca.DM(units))
         for i in np.flatnonzero(~np.isnan(y[k])):
-            v = (y[k, i] - h(x[:, k], u[k])[0][i]) / np.sqrt(plant.R[i, i])
+            v = (float(y[k, i]) - h(x[:, k], u[k])[0][i]) / float(np.sqrt(plant.R[i, i]))
             cost += v**2 if huber is None else ca.if_else(ca.fabs(v) < huber, v**2, 2 * huber * ca.fabs(v) - huber**2)
     if box is not None:
         problem.subject_to(problem.bounded(-box, ca.vec(scaled), box))

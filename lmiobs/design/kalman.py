@@ -14,7 +14,9 @@ from ..model.system import System
 from ..runtime.estimate import Estimate
 from ..runtime.kalman.extended import ExtendedFilter, ExtendedPredictor
 from ..runtime.kalman.filter import KalmanFilter, Predictor
+from ..runtime.kalman.reduced import ReducedFilter
 from ..runtime.kalman.smoother import smooth_log
+from ..runtime.recursion.elimination import eliminated
 from ..structure.analysis import require_estimable
 from .recursion import least_lags as least_lags
 from .recursion import prepared
@@ -67,6 +69,8 @@ def design_kalman(
         warn(f"With lag={chosen} some states are not yet determined, and will be NaN. The least lag is {least}.")
     design = {"noise": noise, "lag": chosen, "use_algebraic": use_algebraic, "varying": bool(varying)}
     f_lag = max(f_lag, chosen) if equations.system.unknowns and chosen > least else f_lag
+    if chosen == 0 and use_algebraic and (elimination := eliminated(equations, noise)):
+        return ReducedFilter(equations, prior, design, elimination)
     kind = ExtendedFilter if equations.is_nonlinear else KalmanFilter
     return kind(equations, prior, chosen, f_lag, design if equations.system.dt else design | {"hold": hold})
 

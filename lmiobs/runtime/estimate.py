@@ -56,10 +56,14 @@ class Estimate:
         """The standard deviation of the error in each state."""
         return None if self.cov is None else np.sqrt(np.diagonal(self.cov, axis1=-2, axis2=-1))
 
+    def _column(self, name: str) -> Any:
+        """An attribute that has a row for each sample."""
+        return getattr(self, name)
+
     def _rows(self, at: Any) -> Any:
         """Some rows of the result of a log, or one row as `step` returns it."""
         x, f, cov, status, *extras = (
-            None if (rows := getattr(self, name)) is None else rows[at]
+            None if (rows := self._column(name)) is None else rows[at]
             for name in ("x", "f", "cov", "status", *self._extras)
         )
         extras = [extra.item() if isinstance(extra, np.generic) else extra for extra in extras]

@@ -62,6 +62,14 @@ PRIVATE int complete_prediction(lmi_extended *filter, const lmi_record *record, 
     return any_free;
 }
 
+/* Whether a search for where to linearise keeps jumping between points that the noise cannot tell apart. A corner
+ * between them may change which output is spent on a free source. Either point then does as well as the other.
+ */
+INLINE int is_ambiguous(const lmi_search_state *search)
+{
+    return search->turns > MOST_TURNS && !search->rejections && search->size <= AMBIGUOUS;
+}
+
 /* Newton's method, from the trial point, for the completed prediction or else for the estimate. Only these `groups` of
  * equations are linearised again. Returns 0, LMI_NOT_CONVERGED or a negative code.
  */
@@ -80,6 +88,7 @@ PRIVATE int iterate(lmi_extended *filter, taking *sample, int groups, int with_a
                 return 0;
         }
         if (search_on(&search, points, 1, plant->point, plant->design->weights, !status)) return 0;
+        if (groups != LMI_ALGEBRAIC && is_ambiguous(&search)) return 0;
     }
     /* The last trial may have had no value. */
     copy(points->trial, points->base, plant->point);

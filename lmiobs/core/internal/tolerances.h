@@ -71,6 +71,7 @@
 #define CORNER_PATIENCE 12 /* iterations. Most searches at a corner of a race car's tyre curves end within 20, */
 #define CORNER_DOUBLINGS BY_PRECISION(7, 3) /* and all within a thousandth of a deviation */
 #define MOST_TURNS 2           /* steps that turn back without shrinking, before the search gives up on the line */
+#define AMBIGUOUS 2 /* deviations within which a filter may linearise anywhere */
 #define QUICK_RATE ((real)0.3) /* at a lower rate of convergence, whole steps do best */
 #define STRAIGHT ((real)0.95)  /* the cosine between two steps, above which the next may be longer, */
 #define LONGEST_SHARE 8        /* by up to this factor */

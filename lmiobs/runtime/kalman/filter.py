@@ -1,5 +1,6 @@
 """The Kalman filter, with any fixed lag, and the one-step predictor."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -61,8 +62,8 @@ class KalmanFilter(RecursiveEstimator):
 
     def __init__(self, equations: EquationTables, prior: Prior, lag: int, f_lag: int, design: dict[str, Any]) -> None:
         model = Model(equations, layout := Layout(equations, lag, f_lag))
-        n, nf, p = layout.n, layout.nf, len(equations.system.outputs)
         kind, fields = self._core_design(model, prior, lag, f_lag, design.get("use_algebraic", True))
+        n, nf, p = fields["states"], layout.nf, len(equations.system.outputs)
         results = {"x": (n,), "f": (nf,), "cov": (n, n), "residual": (p,), "innovation": (p,), "log_density": ()}
         program = Program(kind, fields, model.signals, results | {"f_std": (nf,)})
         super().__init__(model, prior, lag, f_lag, design, program)
@@ -88,7 +89,7 @@ class KalmanFilter(RecursiveEstimator):
         )
 
     def _advance(self, state: Online, samples: Samples) -> KalmanEstimate:
-        numbers = len(samples.y) * len(self.system.states) ** 2
+        numbers = len(samples.y) * math.prod(self._program.results["cov"])
         require_memory(numbers, "The covariances of this log", "Take it in blocks, with stream().")
         rows = self._take(state, samples)
         return KalmanEstimate(
@@ -109,7 +110,12 @@ class KalmanFilter(RecursiveEstimator):
         }
 
     def _unpack(self, arrays: dict[str, Array]) -> Online:
-        state, (_, streak, steady) = self._start(), arrays["clock"]
+        self._restore(state := self._start(), arrays)
+        return state
+
+    def _restore(self, state: Online, arrays: dict[str, Array]) -> None:
+        """Put what `_pack` gave into an engine."""
+        (_, streak, steady), state.c.clock.head = arrays["clock"], 0
         self._unpack_place(state, arrays)
         self._model.unpack(state, self._mean(state), arrays)
         self._model.record(state, 0)[2][:] = arrays["seen"] != 0
@@ -118,7 +124,6 @@ class KalmanFilter(RecursiveEstimator):
         clock = state.c.clock
         clock.seen, clock.input = as_counter(state.time), state.time % len(arrays["history"])
         clock.streak, clock.steady = as_counter(streak), bool(steady)
-        return state
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__}: {len(self.system.states)} states, lag {self.lag}>"
