@@ -39,7 +39,10 @@ def grids():
     rows = []
     for side in (11, 17):
         whole, noise = grid(side)
-        system, order = System(whole.A, C=whole.C[::6], E=whole.E, Bw=whole.Bw, dt=whole.dt), len(whole.states) - side * side
+        system, order = (
+            System(whole.A, C=whole.C[::6], E=whole.E, Bw=whole.Bw, dt=whole.dt),
+            len(whole.states) - side * side,
+        )
         P0 = np.r_[np.full(order, 1e-4), np.full(side * side, np.inf)]
         y = with_a_gap_in_each(system.simulate(steps=SAMPLES, noise=noise, seed=0).y)
         steps = design_kalman(system, noise, P0=P0).step, numpy_step(system, noise.Q, noise.R, order, 1e-4)

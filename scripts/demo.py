@@ -1,4 +1,4 @@
-"""Estimates a battery's core temperature and a car's sideslip on simulated logs, and exports the estimators."""
+"""Estimates a reactor's concentrations, a battery's core temperature and a car's sideslip, and exports the estimators."""
 
 import sys
 from pathlib import Path
@@ -33,10 +33,25 @@ def write(axes, path):
     axes.figure.savefig(path, dpi=100)
 
 
+def reactor(folder):
+    """Half a minute of a nonlinear reactor, of which only the pressure is read, from a poor first guess."""
+    mhe, noise = lmiobs.design_from_file(DESIGNS / "reactor.toml"), lmiobs.Noise(1e-6, 0.0625)
+    kalman = lmiobs.design_kalman(mhe.plant, noise, x0=[1, 0, 4], P0=0.25)
+    log = mhe.plant.simulate(steps=120, x0=[0.5, 0.05, 0], noise=noise, seed=1)
+    states = {"extended filter": kalman.run(log.y).x, "bounded MHE": mhe.run(log.y).x}
+
+    print("Reactor, stated as equations. RMS error in the concentrations after 10 s:")
+    for name, x in states.items():
+        print(f"  {name:20}{rms((x - log.x)[40:]):6.3f} mol/L")
+    lmiobs.save(mhe, folder / "reactor.c")
+    shown = {name: x[:, 1] for name, x in states.items()}
+    write(panel(np.arange(120) / 4, log.x[:, 1], shown, ylabel="concentration of B"), folder / "concentration.png")
+
+
 def battery(folder):
     """Twenty minutes of bursts of heat, on a cell that starts at its coolant's temperature."""
     observer, mhe = (lmiobs.design_from_file(DESIGNS / f"battery_{kind}.toml") for kind in ("observer", "mhe"))
-    print(f"Battery. Observer gain {observer.gain.ravel().round(4)}; verified: {observer.certificate.verify()}")
+    print(f"\nBattery. Observer gain {observer.gain.ravel().round(4)}; verified: {observer.certificate.verify()}")
     heat = np.repeat(np.random.default_rng(0).uniform(0, 4, 20) * (np.arange(20) > 0), 60)
     u = np.column_stack([heat, np.full(len(heat), COOLANT)])
     log = observer.system.simulate(u, x0=COOLANT, noise=lmiobs.Noise(1e-4, 1e-2), seed=1)
@@ -75,6 +90,7 @@ def car(folder):
 def main(folder):
     plt.switch_backend("agg")
     folder.mkdir(parents=True, exist_ok=True)
+    reactor(folder)
     battery(folder)
     car(folder)
     print(f"\nWrote {', '.join(sorted(path.name for path in folder.iterdir()))} to {folder}")

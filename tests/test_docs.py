@@ -44,6 +44,8 @@ def test_the_gallery_has_every_design_file():
 
 def test_the_demo_estimates_the_core_and_the_sideslip_and_writes_its_files(tmp_path):
     printed = subprocess.check_output([sys.executable, ROOT / "scripts/demo.py", tmp_path], encoding="utf-8")
+    kalman, mhe = map(float, re.findall(r"(\d\.\d+) mol/L", printed))
+    assert mhe < 0.02 * kalman
     surface, observer, mhe = map(float, re.findall(r"(\d+\.\d+) °C", printed))
     assert max(observer, mhe) < 0.1 * surface
     blind, observer, kalman = map(float, re.findall(r"(\d+\.\d\d) degrees", printed))

@@ -158,17 +158,22 @@ INLINE void gram_tile(int packs, const pool *X, int i, int j, int size, real *pr
     }
 }
 
-/* product = X'X, where X is `size` columns of the sources from `first` on. Tiles at the edges overlap. */
+/* product = X'X, where X is `size` columns of the sources from `first` on. Tiles at the edges overlap.
+ * Of a large product only the upper triangle is worked out, and without the last rows if those are zero.
+ */
 PRIVATE void gram(const pool *sources, int first, int size, real *product)
 {
-    const pool X = {sources->rows + first, sources->count, sources->stride};
-    const int tile = size >= 3 * LANES ? 3 * LANES : LANES;
-    for (int i = 0; i < (size >= LANES ? size : 0); i += LANES)
-        for (int j = 0; j < size; j += tile) {
+    pool X = {sources->rows + first, sources->count, sources->stride};
+    const int tile = size >= 3 * LANES ? 3 * LANES : LANES, is_large = size > LARGE_PRODUCT;
+    while (is_large && X.count && dot(row_of(&X, X.count - 1), row_of(&X, X.count - 1), size) == 0) X.count--;
+    for (int j = 0; size >= LANES && j < size; j += tile)
+        for (int i = 0; i < (is_large ? least(j + tile, size) : size); i += LANES) {
             if (tile > LANES) gram_tile(3, &X, least(i, size - LANES), least(j, size - tile), size, product);
             else gram_tile(1, &X, least(i, size - LANES), least(j, size - tile), size, product);
         }
-    for (int i = 0; i < (size < LANES ? size * size : 0); i++) {
+    for (int i = 0; is_large && i < size; i++)
+        for (int j = 0; j < i; j++) product[i * size + j] = product[j * size + i];
+    for (int i = 0; size < LANES && i < size * size; i++) {
         product[i] = 0;
         for (int k = 0; k < X.count; k++) product[i] += row_of(&X, k)[i / size] * row_of(&X, k)[i % size];
     }

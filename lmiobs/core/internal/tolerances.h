@@ -29,6 +29,8 @@
 #define SWEPT (16 * EPSILON)                /* what is left of a prediction that a gain has removed */
 #define FORGOTTEN BY_PRECISION(1e-5, 1e-3F) /* the doubt, in deviations, at which estimates are trusted again */
 
+#define LARGE_PRODUCT 32 /* columns, past which copying half of a symmetric product is quicker than computing it */
+
 /* When a covariance has stopped moving. */
 #define SETTLED BY_PRECISION(1e-14, 1e-7F)       /* its relative change, for each like sample so far, */
 #define SETTLED_STREAK BY_PRECISION(1000, 10)    /* up to this many, to get above the rounding of a hard plant */
@@ -71,7 +73,7 @@
 #define CORNER_PATIENCE 12 /* iterations. Most searches at a corner of a race car's tyre curves end within 20, */
 #define CORNER_DOUBLINGS BY_PRECISION(7, 3) /* and all within a thousandth of a deviation */
 #define MOST_TURNS 2           /* steps that turn back without shrinking, before the search gives up on the line */
-#define AMBIGUOUS 2 /* deviations within which a filter may linearise anywhere */
+#define AMBIGUOUS 2            /* deviations within which a filter may linearise anywhere */
 #define QUICK_RATE ((real)0.3) /* at a lower rate of convergence, whole steps do best */
 #define STRAIGHT ((real)0.95)  /* the cosine between two steps, above which the next may be longer, */
 #define LONGEST_SHARE 8        /* by up to this factor */
