@@ -1,4 +1,4 @@
-"""Estimates a reactor's concentrations, a battery's core temperature and a car's sideslip, and exports the estimators."""
+"""Estimates a reactor's concentrations, a battery's core temperature and a car's sideslip, and exports to C."""
 
 import sys
 from pathlib import Path
