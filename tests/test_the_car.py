@@ -15,7 +15,9 @@ from .plants import ROOT, data_file
 from .test_command_line import command  # noqa: F401
 
 
-@pytest.mark.parametrize(("design", "degrees"), [("car", 0.33), ("car_equations", 0.33), ("car_kalman", 0.30), ("car_mhe", 0.30)])
+@pytest.mark.parametrize(
+    ("design", "degrees"), [("car", 0.33), ("car_equations", 0.33), ("car_kalman", 0.30), ("car_mhe", 0.30)]
+)
 def test_the_sideslip_of_a_race(command, design, degrees):  # noqa: F811
     log = pd.read_csv(path := data_file("car/stint1.csv"))
     command("design -o car.json -o car.c --example", ROOT / f"designs/{design}.toml")
