@@ -43,6 +43,7 @@ plugins:
 nav:
   - Home: index.md
   - Tutorials:
+      - From equations to C: tutorial-equations.md
       - A first observer: tutorial-observer.md
       - A bounded MHE: tutorial-mhe.md
       - An observer for a car: tutorial-car.md
@@ -53,6 +54,7 @@ nav:
       - gallery.md
   - Topics:
       - model.md
+      - equations.md
       - observer.md
       - families.md
       - nonlinear-observers.md

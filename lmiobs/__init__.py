@@ -33,7 +33,7 @@ from .runtime.robust.curve import ErrorCurve
 from .runtime.robust.predictor import RobustPredictor
 from .structure.analysis import Analysis, analyze
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "Analysis",

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 import lmiobs
-from lmiobs import Bounds, Curve, Family, Noise, Parameter, System, Uncertainty
+from lmiobs import Bounds, Curve, Equations, Family, Noise, Parameter, System, Uncertainty
 
 FIXTURES = Path(__file__).parent / "fixtures"
 SUFFIXES = (".json", ".npz", ".mat")
@@ -43,6 +43,14 @@ FAMILY = Family(
     curves={"drag": Curve("q", [-1, 0, 2], [-2, 0, 1])},
 )
 
+PENDULUM = Equations(
+    "der(angle) = speed \n der(speed) = u - sin(angle) - 0.2 * speed",
+    states=["angle", "speed"],
+    inputs=["u"],
+    outputs=["angle"],
+).discretize(0.1)
+LIMITS = Bounds(w=(-0.1, 0.1), v=(-0.5, 0.5))
+
 FORMAT_1 = {
     "observer": lambda: lmiobs.design_observer(PLANT, decay=0.8, x0=[2, 2]),
     "observer_delay": lambda: lmiobs.design_observer(DESCRIPTOR, method="delay", decay=0.95, x0=[0, 1, 0]),
@@ -59,7 +67,7 @@ FORMAT_1 = {
         PLANT.replace(B=[[0], [1]]), NOISE, UNCERTAINTY, method="guaranteed"
     ),
 }
-DESIGNS = FORMAT_1 | {
+FORMAT_2 = FORMAT_1 | {
     "observer_gaps": lambda: lmiobs.design_observer(PLANT, decay=0.9, gaps=1),
     "observer_family": lambda: lmiobs.design_observer(FAMILY, noise=NOISE, objective="h2", gaps=1),
     "kalman_family": lambda: lmiobs.design_kalman(FAMILY, NOISE, P0=100),
@@ -69,13 +77,25 @@ DESIGNS = FORMAT_1 | {
     "mhe_steady": lambda: lmiobs.design_mhe(BLIND, Noise(1, 1), horizon=2, bounds=Bounds(x=(0, 1))),
     "robust_minimax": lambda: lmiobs.design_robust_predictor(PLANT, NOISE, UNCERTAINTY, method="minimax"),
 }
+NEW_IN_FORMAT_3 = {
+    "observer_equations": lambda: lmiobs.design_observer(PENDULUM, decay=0.9),
+    "observer_peak": lambda: lmiobs.design_observer(PLANT, objective="peak", bounds=LIMITS, estimate=[[1, -1]]),
+    "kalman_equations": lambda: lmiobs.design_kalman(PENDULUM, NOISE, P0=1),
+    "mhe_equations": lambda: lmiobs.design_mhe(PENDULUM, NOISE, horizon=3, bounds=Bounds(x=(-0.5, 0.5)), P0=1),
+}
+DESIGNS = FORMAT_2 | NEW_IN_FORMAT_3
+DIAGNOSERS = {"diagnoser": lambda: lmiobs.design_diagnoser(PLANT.replace(B=[[0], [1]]), NOISE, PLANT.inputs, window=4)}
 # Each release's folder of fixtures, and the estimators in it.
-RELEASES = {"0.1.0": (FIXTURES, FORMAT_1), "0.2.0": (FIXTURES / "0.2.0", DESIGNS)}
+RELEASES = {
+    "0.1.0": (FIXTURES, FORMAT_1),
+    "0.2.0": (FIXTURES / "0.2.0", FORMAT_2),
+    "0.3.0": (FIXTURES / "0.3.0", NEW_IN_FORMAT_3 | DIAGNOSERS),
+}
 
 
 @cache
 def designed(name):
-    return DESIGNS[name]()
+    return (DESIGNS | DIAGNOSERS)[name]()
 
 
 def signals(system, samples=30):
@@ -95,10 +115,10 @@ def further_signals(estimator, samples=30):
 
 
 def steps(estimator, rows):
-    """What `step` returns for these `rows` of the signals, as `[x, f]`."""
+    """What `step` returns for these `rows` of the signals, as `[x, f]`; for a diagnoser, the score and the sizes."""
     given = dict(zip("yu", signals(estimator.system), strict=True)) | further_signals(estimator)
     estimates = [estimator.step(**{name: signal[k] for name, signal in given.items()}) for k in rows]
-    return np.array([np.r_[estimate.x, estimate.f] for estimate in estimates])
+    return np.array([np.r_[e.score, e.size] if isinstance(e, lmiobs.Diagnosis) else np.r_[e.x, e.f] for e in estimates])
 
 
 def under_way(name):

@@ -14,6 +14,7 @@ import lmiobs.design
 FOLDER = Path(__file__).parent / "fixtures" / "interfaces"
 RETURNED_ONLY = ("Analysis", "Certificate", "ErrorCurve", "Estimate", "Estimator", "Fit", "Observer", "RobustPredictor")
 RETURNED_ONLY += ("Simulation", "WorstCaseFit", "design.ObserverProblem", "design.WorstCaseProblem")
+RETURNED_ONLY += ("Diagnoser", "Diagnosis", "Placement")
 
 
 def parameters(function):
@@ -44,6 +45,11 @@ def examples():
     if hasattr(lmiobs, "Family"):
         made["family"] = lmiobs.Family([plant] * 2, parameters={"a": lmiobs.Parameter([0, 1])})
         made["scheduled"] = lmiobs.design_observer(made["family"], noise=noise)
+    if hasattr(lmiobs, "Equations"):
+        made["equations"] = lmiobs.Equations("next(x) = 0.5 * sin(x)", states=["x"], outputs=["x"])
+        made["placement"] = lmiobs.place_sensors(plant, noise, 1)
+        made["diagnoser"] = lmiobs.design_diagnoser(plant, noise, plant.inputs)
+        made["diagnoser.run"] = made["diagnoser"].run([1.0, 2], [0.0, 0])
     made |= {f"{name}.certificate": each.certificate for name, each in made.items() if hasattr(each, "certificate")}
     return made | {f"{name}.run": made[name].run([1.0, 2], [0.0, 0]) for name in ("observer", "kalman", "mhe")}
 

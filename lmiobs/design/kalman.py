@@ -18,7 +18,6 @@ from ..runtime.kalman.reduced import ReducedFilter
 from ..runtime.kalman.smoother import smooth_log
 from ..runtime.recursion.elimination import eliminated
 from ..structure.analysis import require_estimable
-from .recursion import least_lags as least_lags
 from .recursion import prepared
 
 
