@@ -23,7 +23,8 @@ lmiobs run NAME.toml log.csv -o estimates.csv --plot NAME.png
 
 `scripts/pictures.py` writes this page, from the comment at the top of each file.
 """
-_STEPS = {"car": 3000, "state": 900, "battery": 300, "flexible": 300, "mechanism": 300}  # by a name's first word
+# By a name's first word
+_STEPS = {"attitude": 20_000, "car": 3000, "state": 900, "battery": 300, "flexible": 300, "mechanism": 300}
 
 
 def keep(source, name):
