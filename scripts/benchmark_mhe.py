@@ -118,10 +118,11 @@ def with_outliers(workload):
 
 def growth():
     horizons = (10, 20, 50, 100)
-    rows = []
+    medians = {}
     for states in (4, 12, 24, 40):
         results = quickest(*(partial(ours, chain(states, horizon, 1500)) for horizon in horizons))
-        rows.append((states, *(f"{np.median(times):.1f}" for times, _ in results)))
+        medians[states] = [np.median(times) for times, _ in results]
+    rows = [(states, *(f"{each / medians[4][0]:.1f}" for each in row)) for states, row in medians.items()]
     print_table(["Chain's states", *(f"Horizon {horizon}" for horizon in horizons)], rows)
 
 

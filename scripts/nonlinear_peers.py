@@ -141,13 +141,13 @@ def ipopt_robot(landmarks, y, u, start, x0, P0, Q, R):
     count, x, w = len(y), ca.SX.sym("x", 3, len(y)), ca.SX.sym("w", 2, len(y) - 1)
     moves = ca.DM(u[:-1].T) + w
     steps = ca.vertcat(moves[0, :] * ca.cos(x[2, :-1]), moves[0, :] * ca.sin(x[2, :-1]), moves[1, :])
-    cost = ca.sumsqr((x[:, 0] - x0) / np.sqrt(P0)) + ca.sumsqr(w[0, :]) / Q[0] + ca.sumsqr(w[1, :]) / Q[1]
+    cost = ca.sumsqr((x[:, 0] - ca.DM(x0)) / ca.DM(np.sqrt(P0))) + ca.sumsqr(w[0, :]) / Q[0] + ca.sumsqr(w[1, :]) / Q[1]
     east, north = x[0, :] + 0.219016 * ca.cos(x[2, :]), x[1, :] + 0.219016 * ca.sin(x[2, :])
     for i, landmark in enumerate(landmarks):
         seen = np.flatnonzero(~np.isnan(y[:, 2 * i])).tolist()
         to_east, to_north = landmark[0] - east[0, seen], landmark[1] - north[0, seen]
-        error = y[seen, 2 * i + 1][None] - ca.atan2(to_north, to_east) + x[2, seen]
-        cost += ca.sumsqr(y[seen, 2 * i][None] - ca.sqrt(to_east**2 + to_north**2)) / R[0]
+        error = ca.DM(y[seen, 2 * i + 1]).T - ca.atan2(to_north, to_east) + x[2, seen]
+        cost += ca.sumsqr(ca.DM(y[seen, 2 * i]).T - ca.sqrt(to_east**2 + to_north**2)) / R[0]
         cost += ca.sumsqr(error - 2 * np.pi * ca.floor(error / (2 * np.pi) + 0.5)) / R[1]
     problem = {"x": ca.vertcat(ca.vec(x), ca.vec(w)), "f": cost / 2, "g": ca.vec(x[:, 1:] - x[:, :-1] - 0.1 * steps)}
     solver = ca.nlpsol("solver", "ipopt", problem, {"ipopt.print_level": 0, "ipopt.sb": "yes", "print_time": 0})

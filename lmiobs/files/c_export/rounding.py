@@ -26,6 +26,7 @@ _DIGITS = 1e-5  # of a state's motion: this much rounding is accepted even where
 _FAR = 300  # deviations from the start, at which the simulation of a drifting or unstable plant ends
 _KICK = 10  # deviations by which the plant starts off x0, where its noise is not known
 _SAMPLES = 60, 30_000  # the shortest and the longest simulation
+_INTEGRATED = 2_000  # the longest for nonlinear equations, whose simulation integrates each sample by itself
 _WORK = 3e7  # samples times the numbers in the estimator's memory
 _DECISIONS = Status.UNDETERMINED | Status.INCONSISTENT | Status.NOT_CONVERGED
 
@@ -86,6 +87,8 @@ def _check_poles(observer: Observer) -> None:
 def _harm(estimator: Any, program: Program, x0: Array) -> str:
     """What float does to the estimates of a plant that starts at `x0`, in words; nothing if it does little."""
     fields, count = program.fields, int(np.clip(_WORK / program.reals, *_SAMPLES))
+    if isinstance(estimator.plant, Equations):
+        count = min(count, _INTEGRATED)
     if isinstance(estimator, RecursiveEstimator):
         mean = estimator._model.scaled_prior(estimator._prior._replace(x0=x0))[0]
         owner = fields.get("window", fields)
