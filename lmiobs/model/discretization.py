@@ -12,7 +12,7 @@ from ..linalg.rank import Ranks, magnitude
 from ..linalg.sampling import sample_pencil
 from .checks import as_number
 from .delays import SplitPlant, converged_flow, held_at, in_samples, interpolated, is_whole
-from .equations import joined, joint_equations
+from .joint import joined, joint_equations
 from .noise import Noise
 from .plant import Lagged, LaggedMatrices, Plant
 from .sampling_error import judged

@@ -15,7 +15,7 @@ from ..linalg.signals import convolve
 from ..linalg.trajectory import Dynamics
 from ..linalg.truncation import truncated_normal
 from .checks import as_count, as_instance
-from .equations import joined
+from .joint import joined
 from .noise import Noise, as_start
 from .plant import Lagged, Plant, require_discrete
 from .signals import as_signal

@@ -6,8 +6,8 @@ from itertools import product
 import numpy as np
 
 from ..arrays import Array
-from ..model.equations import joined
 from ..model.family import Family
+from ..model.joint import joined
 from ..model.system import Lagged, System
 
 _MOST_CORNERS = 4  # curves; with more, all slopes are least or all are greatest

@@ -10,7 +10,7 @@ from ..arrays import Array, Indices, Mask
 from ..linalg.rank import TOLERANCE, Ranks, magnitude
 from ..linalg.stacking import stack_delays
 from ..linalg.staircase import Staircase, staircase
-from ..model.equations import JointEquations
+from ..model.joint import JointEquations
 from ..model.system import Lagged, System
 from .scaling import Scales, plant_scales, scaled_equations, time_unit
 

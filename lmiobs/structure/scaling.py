@@ -6,7 +6,7 @@ import numpy as np
 
 from ..arrays import Array
 from ..linalg.balancing import pencil_speed
-from ..model.equations import JointEquations, joint_equations
+from ..model.joint import JointEquations, joint_equations
 from ..model.noise import Noise
 from ..model.system import System
 

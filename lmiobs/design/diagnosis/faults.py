@@ -9,8 +9,8 @@ import scipy.linalg
 
 from ...errors import InputError, suggest
 from ...linalg.lagged import Lagged, delayed
-from ...model.equations import joined
 from ...model.family import Family
+from ...model.joint import joined
 from ...model.nonlinear.equations import Equations
 from ...model.plants import AnyPlant
 from ...model.system import System

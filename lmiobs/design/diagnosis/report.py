@@ -10,8 +10,8 @@ import scipy.linalg
 from ...arrays import Array, Mask, frozen
 from ...linalg.delay_series import product, response
 from ...linalg.lagged import Lagged, added
-from ...model.equations import joined
 from ...model.family import Family
+from ...model.joint import joined
 from ...model.noise import Noise
 from ...model.nonlinear.equations import Equations
 from ...model.plants import AnyPlant

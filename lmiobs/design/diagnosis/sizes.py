@@ -11,7 +11,7 @@ import numpy as np
 
 from ...arrays import Array
 from ...core.binding import Data, Engine, Program
-from ...model.equations import joined
+from ...model.joint import joined
 from ...model.noise import Noise, as_prior
 from ...model.system import System, discretize
 from ...runtime.diagnosis.limits import chi_squared_limits

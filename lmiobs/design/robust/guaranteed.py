@@ -13,7 +13,7 @@ from ...linalg.factors import steady_root
 from ...linalg.lagged import applied
 from ...lmi.certificate import Certificate
 from ...lmi.claims.guaranteed import CostLMI, GuaranteedCost, rms_bound
-from ...model.equations import joined
+from ...model.joint import joined
 from ...model.noise import Noise
 from ...model.system import System
 from ...model.uncertainty import Uncertainty, as_factors

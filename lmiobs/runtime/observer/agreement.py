@@ -5,7 +5,7 @@ import numpy as np
 from ...arrays import Array
 from ...linalg.lagged import added, applied, delayed
 from ...linalg.rank import TOLERANCE
-from ...model.equations import joint_equations
+from ...model.joint import joint_equations
 from ...model.system import Lagged, System
 from ...structure.estimable import is_part_of, part_of
 from ...structure.explicit import ExplicitForm, Formula, in_time_unit

@@ -4,7 +4,7 @@ import numpy as np
 
 from ...arrays import Array, Numbers
 from ...linalg.lagged import added, applied
-from ...model.equations import joined
+from ...model.joint import joined
 from ...model.system import Lagged, System
 from ...structure.explicit import ExplicitForm, Formula
 from ...structure.scaling import plant_scales

@@ -7,7 +7,7 @@ import numpy as np
 from ...arrays import Array, Mask
 from ...linalg.lagged import added, applied, delayed
 from ...linalg.rank import svd
-from ...model.equations import joined
+from ...model.joint import joined
 from ...model.system import Lagged, System
 from ...structure.explicit import ExplicitForm, Formula
 from ...structure.family_form import stacked_rows
