@@ -138,7 +138,8 @@ INLINE int settle_unknowns(lmi_extended *filter, int count, const lmi_data *data
         const int status = take_latest(filter, count, data, k), is_last = round == NEWTON_PATIENCE;
         if (!filter->design->iterates_unknowns || (status < 0 && (is_last || !search.accepted))) return status;
         if (is_last) return status | LMI_NOT_CONVERGED;
-        if (search_on(&search, &filter->retakes, count, nf, weights, status >= 0) || is_ambiguous(&search)) return status;
+        if (search_on(&search, &filter->retakes, count, nf, weights, status >= 0) || is_ambiguous(&search))
+            return status;
         if (round + 1 == NEWTON_PATIENCE) copy(filter->retakes.trial, filter->retakes.base, count * nf);
     }
 }

@@ -15,7 +15,8 @@ LMI_API void lmi_iterated_place(lmi_iterated *m, const lmi_iterated_design *desi
     m->blanks = take_ints(memory, (long long)slots * m->plant.point);
     place_search(&m->points, memory, padding, window->horizon + 1, m->plant.point);
     m->centres = take_reals(memory, padding, window->horizon + 1, m->plant.point);
-    m->blends = take_reals(memory, padding, design->nonlinear.has_corners ? window->horizon + 1 : 0, blend_size(&m->window.recursion));
+    m->blends = take_reals(memory, padding, design->nonlinear.has_corners ? window->horizon + 1 : 0,
+                           blend_size(&m->window.recursion));
     m->estimate = take_reals(memory, padding, 1, window->states + window->unknowns);
     m->progress = TAKE_COUNTERS(memory, lmi_iterated_progress);
 }

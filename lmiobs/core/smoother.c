@@ -64,7 +64,8 @@ LMI_API int lmi_smoother_run(lmi_smoother *smoother, const lmi_data *data, int f
         lmi_record record = record_in(r, k - clock->start + 1);
         real *values = row_out(smoother->values, k - clock->start, r->columns.width);
         int fresh = 0;
-        if (k == clock->start && (k || !is_linear)) r->stage.counts->own = LMI_ALL_PARTS; /* the stage may be a later block's */
+        if (k == clock->start && (k || !is_linear))
+            r->stage.counts->own = LMI_ALL_PARTS; /* the stage may be a later block's */
         data->status[k] =
             is_linear ? take_sample(r, data, k, &now, values, &fresh) : take_tangent(smoother, data, k, &now, values);
         if (data->status[k] < 0) return k;

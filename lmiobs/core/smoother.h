@@ -49,8 +49,8 @@ LMI_API int lmi_smoother_run(lmi_smoother *smoother, const lmi_data *data, int f
 LMI_API void lmi_smoother_turn(lmi_smoother *smoother);
 /* Smooth the block's samples from `stop` - 1 down to `first`. */
 LMI_API void lmi_smoother_return(lmi_smoother *smoother, const lmi_data *data, int first, int stop);
-/* After a pass over the whole log, which `is_solved` or was refused, choose the next trial. Returns whether the pass has
- * converged.
+/* After a pass over the whole log, which `is_solved` or was refused, choose the next trial. Returns whether the pass
+ * has converged.
  */
 LMI_API int lmi_smoother_search(lmi_smoother *smoother, int is_solved);
 

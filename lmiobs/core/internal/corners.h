@@ -63,7 +63,8 @@ INLINE real blend_equation(lmi_recursion *r, real *blend, int equation, const re
     }
     const real size = square_root(squares);
     real share = 1;
-    if (squares > square(RANK) * slopes) share = blend_share(kept + r->rows.count * width, width, direction < 0 ? -size : size, magnitude(miss) / size);
+    if (squares > square(RANK) * slopes)
+        share = blend_share(kept + r->rows.count * width, width, direction < 0 ? -size : size, magnitude(miss) / size);
     for (int j = 0; j < r->rows.count; j++) kept[j * width] += share * (tangent[j * width] - kept[j * width]);
     return magnitude(miss);
 }
@@ -71,7 +72,8 @@ INLINE real blend_equation(lmi_recursion *r, real *blend, int equation, const re
 /* Replace the tangent in the stage, which is at this point, by a sample's `blend`, after moving that. `input` is the
  * sample's place in the ring of inputs. Returns the most by which the blend had missed an equation at the point.
  */
-PRIVATE real move_blend(lmi_nonlinear *plant, lmi_recursion *r, real *blend, const real *point, const real *y, int input)
+PRIVATE real move_blend(lmi_nonlinear *plant, lmi_recursion *r, real *blend, const real *point, const real *y,
+                        int input)
 {
     const int m = r->model->equations, width = r->rows.width;
     real *known = r->vector, *tangent = r->stage.plant, *blended = plant->columns, worst = 0;
@@ -81,7 +83,8 @@ PRIVATE real move_blend(lmi_nonlinear *plant, lmi_recursion *r, real *blend, con
     r->stage.plant = tangent;
     for (int equation = 0; equation < m + r->model->outputs; equation++) {
         if (equation >= m && is_nan(y[equation - m])) continue;
-        worst = larger(worst, blend_equation(r, blend, equation, point, plant->point, known[equation] - blended[equation]));
+        worst =
+            larger(worst, blend_equation(r, blend, equation, point, plant->point, known[equation] - blended[equation]));
     }
     copy(tangent, blend, r->rows.count * width);
     return worst;

@@ -84,7 +84,8 @@ PRIVATE int iterate(lmi_extended *filter, taking *sample, int groups, int with_a
         if (!status) {
             impose(filter, sample, with_algebraic);
             if (groups == LMI_ALGEBRAIC) point_in(filter, filter->values, points->solution);
-            else if (!filter->design->curved_constraints || !complete_prediction(filter, &sample->record, points->solution))
+            else if (!filter->design->curved_constraints ||
+                     !complete_prediction(filter, &sample->record, points->solution))
                 return 0;
         }
         if (search_on(&search, points, 1, plant->point, plant->design->weights, !status)) return 0;

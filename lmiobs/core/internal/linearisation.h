@@ -191,7 +191,9 @@ INLINE int linearise_in_search(lmi_nonlinear *plant, lmi_recursion *r, int slot,
     if (status) return status;
     if (search->blending == LMI_START_BLENDS) start_blend(r, blend);
     else if (search->blending == LMI_KEEP_BLENDS) copy(r->stage.plant, blend, member_size(r));
-    else search->miss = larger(search->miss, move_blend(plant, r, blend, point, kept_y(plant, r, slot), plant->inputs[slot]));
+    else
+        search->miss =
+            larger(search->miss, move_blend(plant, r, blend, point, kept_y(plant, r, slot), plant->inputs[slot]));
     restage(plant, r, slot, LMI_ALL_ROWS);
     return 0;
 }

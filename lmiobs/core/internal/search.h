@@ -60,7 +60,8 @@ INLINE int has_converged(const lmi_search_state *search, const step_sizes *step)
 {
     if (search->blending != LMI_TANGENTS) {
         /* One share cannot settle two corners of one equation. So the tolerance doubles every few iterations. */
-        const real tolerance = CORNER_CONVERGENCE * (real)(1 << least(search->accepted / CORNER_PATIENCE, CORNER_DOUBLINGS));
+        const real tolerance =
+            CORNER_CONVERGENCE * (real)(1 << least(search->accepted / CORNER_PATIENCE, CORNER_DOUBLINGS));
         return larger(step->size, search->miss) <= tolerance;
     }
     if (step->size <= CONVERGENCE) return 1;
