@@ -82,8 +82,17 @@ def test_steady_and_the_noise_of_an_observer(design):
     )
 
 
+@pytest.mark.parametrize("bounds", ["x = [-0.2, inf]", "w = [0, inf]", "w = [-1, 1]"])
+def test_an_observer_is_designed_beside_bounds_that_it_cannot_use(design, bounds):
+    text = NO_BOUNDS.replace("mhe", "observer")
+    with pytest.warns(LmiobsWarning, match=r"\[bounds\] has no effect on this observer"):
+        assert_same(design(f"{text}\n[bounds]\n{bounds}"), design(text))
+    with pytest.raises(InputError, match="bound"):
+        design(f'{text}\nobjective = "peak"\n[bounds]\n{bounds}')
+
+
 def test_a_table_without_effect_is_announced(design):
-    with pytest.warns(LmiobsWarning, match=r'\[bounds\] has no effect on kind = "kalman"; only "mhe"'):
+    with pytest.warns(LmiobsWarning, match=r'\[bounds\] has no effect on kind = "kalman"; only "observer" or "mhe"'):
         design(TEXT.replace("mhe", "kalman").replace("horizon = 3", ""))
 
 

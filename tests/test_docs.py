@@ -11,6 +11,10 @@ from scripts.pages import PAGES, ROOT, follow, has_steps
 NUMBER = r"\d[\d,]*\.?\d*(?:e[-+]\d+)?"
 
 
+def numbers(texts):
+    return [float(text.replace(",", "")) for text in texts]
+
+
 def each(pages):
     return pytest.mark.parametrize("page", list(pages), ids=lambda page: page.name)
 
@@ -21,10 +25,9 @@ def test_the_examples_run_and_print_what_is_shown(page, tmp_path):
     for shown, printed in follow(page, tmp_path):
         for line in shown.splitlines():
             pattern = r"\s+".join(f"({NUMBER})".join(map(re.escape, re.split(NUMBER, word))) for word in line.split())
-            found = re.search(pattern, printed)
-            assert found, f"{line!r} is not in {printed!r}"
-            wanted, got = ([float(x.replace(",", "")) for x in xs] for xs in (re.findall(NUMBER, line), found.groups()))
-            assert got == pytest.approx(wanted, rel=0.02), printed
+            wanted = pytest.approx(numbers(re.findall(NUMBER, line)), rel=0.02)
+            found = [numbers(match.groups()) for match in re.finditer(pattern, printed)]
+            assert wanted in found, f"{line!r} is not in {printed!r}"
 
 
 @each([*PAGES, ROOT / "CHANGELOG.md"])

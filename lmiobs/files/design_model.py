@@ -41,7 +41,8 @@ class DesignModel:
         self.bounds = {name: _range(entry, name, self.guess[name]) for name, entry in fitted.items()}
         formulas = {name: entry for name, entry in entries.items() if isinstance(entry, Formula)}
         plain = entries.keys() - {*self._grids, *fitted, *formulas}
-        self._constants = {name: _as_constant(entries[name], name) for name in entries if name in plain}
+        takes_tables = "equations" in tables.get("system", {})
+        self._constants = {name: _as_constant(entries[name], name, takes_tables) for name in entries if name in plain}
         try:
             order = TopologicalSorter({name: formula.names for name, formula in formulas.items()}).static_order()
             self._formulas = {name: formulas[name] for name in order if name in formulas}
@@ -170,12 +171,12 @@ class DesignModel:
         return curve
 
 
-def _as_constant(entry: Any, name: str) -> float | Array:
+def _as_constant(entry: Any, name: str, takes_tables: bool) -> float | Array:
     """A number; or a list of them, for a table in equations."""
     what = f"[parameters]: {name}"
-    return (
-        as_array(entry, what) if isinstance(entry, list | np.ndarray) and np.size(entry) > 1 else as_number(entry, what)
-    )
+    if takes_tables and isinstance(entry, list | np.ndarray) and np.size(entry) > 1:
+        return as_array(entry, what)
+    return as_number(entry, what)
 
 
 def _equations(table: dict[str, Any], values: dict[str, Any], grids: Mapping[str, Parameter]) -> Equations:
