@@ -1,8 +1,9 @@
 """`lmiobs check`."""
 
+from typing import Any
+
 import typer
 
-from ..arrays import Array
 from ..design.progress import showing_progress
 from ..files.access import naming
 from ..files.design_file import Design, read_design
@@ -24,7 +25,7 @@ def check(design_file: DesignFile) -> None:
         raise typer.Exit(1)
 
 
-def _point(design: Design) -> dict[str, Array]:
+def _point(design: Design) -> dict[str, Any]:
     """Where nonlinear equations are linearised: where the inputs of [simulation] take them, if it states any.
 
     At rest, a plant often hides what it shows at work. A motor's currents tell nothing of its angle until it turns.

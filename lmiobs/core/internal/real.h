@@ -20,9 +20,12 @@ typedef double real;
 typedef char double_is_too_short_so_export_as_float[sizeof(double) >= 8 && sizeof 0.1 >= 8 ? 1 : -1];
 #endif
 
-#ifdef __GNUC__
+#if defined(__GNUC__) && defined(__OPTIMIZE__)
 #define PRIVATE static __attribute__((unused))
 #define INLINE static inline __attribute__((unused, always_inline))
+#elif defined(__GNUC__) /* Without optimisation, inlining gains nothing, and compiling takes five times as long. */
+#define PRIVATE static __attribute__((unused))
+#define INLINE static inline __attribute__((unused))
 #else
 #define PRIVATE static
 #define INLINE static inline
