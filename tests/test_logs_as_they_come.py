@@ -93,7 +93,7 @@ def test_switches_are_read_in_other_languages(read):
         (["time,heat\n0,1", "time,T\n2031-01-01 00:00,2"], CONTINUOUS, "dates and another numbers"),
         (["time,heat\n0,1", "time,core\n0,2"], CONTINUOUS, "No log has T"),
         (["time,heat\n0,1", "T\n2"], CONTINUOUS, "1.csv: The log has no time column"),
-        (gzip.compress(b"heat,T\n" + b"1,2\n" * 99)[:-12], PLANT, "damaged"),
+        (gzip.compress(b"heat,T\n" + b"1,2\n" * 99, mtime=0)[:-12], PLANT, "damaged"),
     ],
 )
 def test_doubtful_logs_are_refused(read, text, system, message):
