@@ -88,7 +88,8 @@ INLINE real next_share(const lmi_search_state *search, const step_sizes *step)
     const real change = search->energy - 2 * step->along + step->energy;
     if (search->share >= 1 && step->energy <= square(QUICK_RATE) * search->energy) return 1;
     const int is_straight = step->along > STRAIGHT * square_root(step->energy) * square_root(search->energy);
-    const real share = fall > 0 ? search->share * fall / change : 2 * search->share;
+    /* `change` is a squared length, but as a difference of huge numbers it can come out negative. */
+    const real share = fall > 0 && change > 0 ? search->share * fall / change : 2 * search->share;
     return rounded_share(smaller(share, is_straight ? LONGEST_SHARE : 1));
 }
 
