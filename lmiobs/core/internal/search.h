@@ -90,7 +90,7 @@ INLINE real next_share(const lmi_search_state *search, const step_sizes *step)
     const int is_straight = step->along > STRAIGHT * square_root(step->energy) * square_root(search->energy);
     /* `change` is a squared length, but as a difference of huge numbers it can come out negative. */
     const real share = fall > 0 && change > 0 ? search->share * fall / change : 2 * search->share;
-    return rounded_share(smaller(share, is_straight ? LONGEST_SHARE : 1));
+    return rounded_share(smaller(is_straight ? LONGEST_SHARE : 1, share)); /* in this order, NaN gives the limit */
 }
 
 /* Make the trial the base, and choose the share of its step. */
