@@ -14,7 +14,7 @@
 
 #include "common.h"
 
-/* Weights that add signals to columns. */
+/* Weights that add signals to columns, in the order of those signals. */
 typedef struct {
     int count;
     const int *targets; /* an output, or, after the outputs, a quantity */
@@ -138,6 +138,18 @@ typedef struct {
     int reals, ints;
 } lmi_records;
 
+/* Scratch for a large plant's matrices; see strips.h. */
+typedef struct {
+    real *strip;
+    /* For each reflection: */
+    real *vectors; /* its vector v, beside the others of its group */
+    real *weights; /* v' times each earlier vector of the group, and then 2 / v'v */
+    real *signs;   /* of its pivot */
+    int *tops;     /* the row that came to the top before it */
+    int *ends;     /* from this row on, the group's vectors up to it are zero */
+    int *columns;  /* the one that it gathers */
+} lmi_strips;
+
 typedef struct {
     const lmi_model *model;
     int size, stacked; /* of z, and of its states alone */
@@ -156,7 +168,8 @@ typedef struct {
     real *vector; /* a row over the equations, or over the sources of one pool; `spread` leaves it alone */
     real *row;    /* `spread` and `reach` overwrite it */
     real *work;   /* a matrix, for one elimination, one factor or one sampled step */
-    int *order;   /* the pivots of that elimination; `load_rows` overwrites it */
+    int *order;   /* the pivots of that elimination */
+    lmi_strips strips;
 } lmi_recursion;
 
 #endif

@@ -142,12 +142,21 @@ PRIVATE void pull_back_root(lmi_smoother *smoother, const trace *back, real *cov
     const lmi_recursion *r = &smoother->recursion;
     const int first = r->columns.sources, width = r->columns.width;
     pool rows = {smoother->pool, r->size + back->rest.count, width};
-    for (int i = 0; i < r->size; i++)
-        combine(row_of(&rows, i) + first, 0, smoother->root + i * width + first, back->factor.rows, back->factor.stride,
-                r->size, width - first);
+    if (is_large(r)) {
+        const pool target = {rows.rows + first, r->size, width}, root = {smoother->root + first, r->size, width};
+        multiply_in_strips(&r->strips, &target, &root, &back->factor, 0, width - first);
+    } else {
+        for (int i = 0; i < r->size; i++)
+            combine(row_of(&rows, i) + first, 0, smoother->root + i * width + first, back->factor.rows,
+                    back->factor.stride, r->size, width - first);
+    }
     for (int i = 0; i < back->rest.count; i++)
         copy(row_of(&rows, r->size + i) + first, row_of(&back->rest, i), width - first);
     gram(&rows, r->columns.quantities, smoother->design->states, cov);
+    if (is_large(r)) {
+        gather_in_strips(&r->strips, &rows, first, r->size, r->columns.quantities, smoother->root);
+        return;
+    }
     for (int i = 0; i < r->size; i++) {
         real *row = smoother->root + i * width;
         gather(r, &rows, first + i, row, first + i + 1, r->columns.quantities, 0);

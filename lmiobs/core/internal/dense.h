@@ -151,23 +151,36 @@ INLINE real gather_by_reflection(pool *sources, int column, real *pivot, int sta
     return h.length;
 }
 
-/* A tile of X'X: LANES rows from i on, and a constant number of packs of columns from j on. */
-INLINE void gram_tile(int packs, const pool *X, int i, int j, int size, real *product)
+/* A *tile* of a product is summed in registers. With its three packs and one factor, that takes all sixteen of AVX. */
+#define TILE_ROWS 4
+#define TILE_PACKS 3
+
+/* A tile of left times `right`, which has a constant number of packs. Entry (a, k) of left is `down` a + `across` k on.
+ */
+INLINE void multiply_tile(int packs, real *target, int stride, const real *left, int down, int across,
+                          const pool *right)
 {
     const pack zero = {0};
-    pack sums[LANES][3];
-    UNROLLED for (int a = 0; a < LANES; a++) { UNROLLED for (int b = 0; b < packs; b++) sums[a][b] = zero; }
-    for (int k = 0; k < X->count; k++) {
-        const real *row = row_of(X, k);
-        UNROLLED for (int a = 0; a < LANES; a++)
+    pack sums[TILE_ROWS][TILE_PACKS];
+    UNROLLED for (int a = 0; a < TILE_ROWS; a++) { UNROLLED for (int j = 0; j < packs; j++) sums[a][j] = zero; }
+    const real *row = right->rows;
+    for (int k = 0; k < right->count; k++, left += across, row += right->stride) {
+        UNROLLED for (int a = 0; a < TILE_ROWS; a++)
         {
-            UNROLLED for (int b = 0; b < packs; b++) sums[a][b] += row[i + a] * get(row + j + b * LANES);
+            UNROLLED for (int j = 0; j < packs; j++) sums[a][j] += left[a * down] * get(row + j * LANES);
         }
     }
-    UNROLLED for (int a = 0; a < LANES; a++)
+    UNROLLED for (int a = 0; a < TILE_ROWS; a++)
     {
-        UNROLLED for (int b = 0; b < packs; b++) put(product + (i + a) * size + j + b * LANES, sums[a][b]);
+        UNROLLED for (int j = 0; j < packs; j++) put(target + a * stride + j * LANES, sums[a][j]);
     }
+}
+
+/* The tile of X'X from row i and column j on. */
+INLINE void gram_tile(int packs, const pool *X, int i, int j, int size, real *product)
+{
+    const pool right = {X->rows + j, X->count, X->stride};
+    multiply_tile(packs, product + i * size + j, size, X->rows + i, 1, X->stride, &right);
 }
 
 /* product = X'X, where X is `size` columns of the sources from `first` on. Tiles at the edges overlap.
@@ -176,7 +189,7 @@ INLINE void gram_tile(int packs, const pool *X, int i, int j, int size, real *pr
 PRIVATE void gram(const pool *sources, int first, int size, real *product)
 {
     pool X = {sources->rows + first, sources->count, sources->stride};
-    if (size < LANES) {
+    if (size < TILE_ROWS) {
         for (int i = 0; i < size; i++)
             for (int j = 0; j <= i; j++) {
                 real sum = 0;
@@ -185,16 +198,17 @@ PRIVATE void gram(const pool *sources, int first, int size, real *product)
             }
         return;
     }
-    const int tile = size >= 3 * LANES ? 3 * LANES : LANES, is_large = size > LARGE_PRODUCT;
-    while (is_large && X.count && dot(row_of(&X, X.count - 1), row_of(&X, X.count - 1), size) == 0) X.count--;
+    const int tile = size >= TILE_PACKS * LANES ? TILE_PACKS * LANES : LANES, is_wide = size > LARGE_PRODUCT;
+    while (is_wide && X.count && dot(row_of(&X, X.count - 1), row_of(&X, X.count - 1), size) == 0) X.count--;
     for (int j = 0; j < size; j += tile) {
-        const int rows = is_large ? least(j + tile, size) : size;
-        for (int i = 0; i < rows; i += LANES) {
-            if (tile > LANES) gram_tile(3, &X, least(i, size - LANES), least(j, size - tile), size, product);
-            else gram_tile(1, &X, least(i, size - LANES), least(j, size - tile), size, product);
+        const int rows = is_wide ? least(j + tile, size) : size;
+        for (int i = 0; i < rows; i += TILE_ROWS) {
+            const int row = least(i, size - TILE_ROWS), column = least(j, size - tile);
+            if (tile > LANES) gram_tile(TILE_PACKS, &X, row, column, size, product);
+            else gram_tile(1, &X, row, column, size, product);
         }
     }
-    if (!is_large) return;
+    if (!is_wide) return;
     for (int i = 0; i < size; i++)
         for (int j = 0; j < i; j++) product[i * size + j] = product[j * size + i];
 }
@@ -208,35 +222,33 @@ PRIVATE void blank(real *covariance, int size, int i)
 /* Gauss-Jordan elimination with complete pivoting, on the rows [M I], where M has this many `columns`.
  *
  * Row i then solves for the unknown pivots[i]; or, where that is -1, it ends in a combination of M's rows that is zero.
- * A pivot counts if it is above `threshold`.
+ * A pivot counts if it is above `threshold`. `peaks` is scratch for each row's largest entry, so that the rows of a
+ * sparse M are not searched again while they stay as they are.
  */
-PRIVATE void eliminate(pool *matrix, int columns, real threshold, int *pivots)
+PRIVATE void eliminate(pool *matrix, int columns, real threshold, int *pivots, real *peaks)
 {
     const int count = matrix->count;
     for (int i = 0; i < count; i++) {
         pivots[i] = -1;
+        peaks[i] = largest(row_of(matrix, i), columns);
         for (int j = 0; j < count; j++) row_of(matrix, i)[columns + j] = i == j ? 1 : 0;
     }
     for (int round = 0; round < count; round++) {
         int best = -1, column = 0;
-        real peak = threshold;
-        for (int i = 0; i < count; i++) {
-            if (pivots[i] >= 0) continue;
-            for (int j = 0; j < columns; j++)
-                if (magnitude(row_of(matrix, i)[j]) > peak) {
-                    peak = magnitude(row_of(matrix, i)[j]);
-                    best = i;
-                    column = j;
-                }
-        }
+        for (int i = 0; i < count; i++)
+            if (pivots[i] < 0 && peaks[i] > (best < 0 ? threshold : peaks[best])) best = i;
         if (best < 0) return;
         real *pivot = row_of(matrix, best);
+        while (column + 1 < columns && magnitude(pivot[column]) != peaks[best]) column++;
         scale(pivot, 1 / pivot[column], pivot, columns + count);
         pivot[column] = 1;
         pivots[best] = column;
-        for (int i = 0; i < count; i++)
-            if (i != best && row_of(matrix, i)[column] != 0)
-                add(row_of(matrix, i), -row_of(matrix, i)[column], pivot, columns + count);
+        for (int i = 0; i < count; i++) {
+            real *row = row_of(matrix, i);
+            if (i == best || row[column] == 0) continue;
+            add(row, -row[column], pivot, columns + count);
+            if (pivots[i] < 0) peaks[i] = largest(row, columns);
+        }
     }
 }
 

@@ -3,6 +3,10 @@
 #define LMI_LAYOUT_H
 
 #include "plant.h"
+#include "strips.h"
+
+/* Whether a plant's matrices are worked on in strips. Those of a long delay are sparse, and rotations keep them so. */
+INLINE int is_large(const lmi_recursion *r) { return r->size >= MANY_STATES && r->size == r->model->states; }
 
 PRIVATE void place_columns(lmi_recursion *r)
 {
@@ -91,7 +95,9 @@ PRIVATE void place_recursion(lmi_recursion *r, const lmi_model *model, lmi_memor
     r->vector = take_reals(memory, padding, 1, most(most(r->rows.width, model->flow.terms), 2 * r->size + noises));
     r->row = take_reals(memory, padding, 1, most(2 * (n + model->most_algebraic), r->size));
     r->work = take_reals(memory, padding, 1, work);
-    r->order = take_ints(memory, most(most(m, constraints), r->size));
+    r->order = take_ints(memory, most(m, constraints));
+    if (is_large(r))
+        place_strips(&r->strips, memory, padding, (model->smoothing ? 2 * n : n) + noises, most(constraints, n));
 }
 
 /* The record in a slot. */

@@ -96,20 +96,23 @@ INLINE void join_the_rest(const lmi_recursion *r, pools *sources)
 /* The rows of columns for `count` changes of the stacked state, which lie a row's width apart. With `holds_z`, they are
  * not taken through the dynamics.
  */
-INLINE void load_rows(const lmi_recursion *r, const real *z, real *rows, int count, int holds_z)
+INLINE void load_rows(const lmi_recursion *r, real *z, real *rows, int count, int holds_z)
 {
     const int width = r->columns.width, next = r->columns.next, stop = holds_z ? next : width;
     const int stacked = r->stacked, now = stacked - r->model->states, first = first_column(r);
-    const int strip = count > STRIP ? STRIP : stop - first;
-    for (int at = first; at < stop; at += strip)
+    if (is_large(r) && count > 1) {
+        const pool target = {rows, count, width}, left = {z, count, width},
+                   right = {r->stage.transition, stacked, width};
+        multiply_in_strips(&r->strips, &target, &left, &right, first, stop);
+    } else {
         for (int i = 0; i < count; i++) {
             const real *change = z + i * width;
-            int j = at == first ? now : r->order[i]; /* a factor is mostly triangular, so its rows begin with zeros */
+            int j = now; /* a factor is mostly triangular, so its rows begin with zeros */
             while (j < stacked && change[j] == 0) j++;
-            r->order[i] = j;
-            combine(rows + i * width + at, 0, change + j, r->stage.transition + j * width + at, width, stacked - j,
-                    least(stop - at, strip));
+            combine(rows + i * width + first, 0, change + j, r->stage.transition + j * width + first, width,
+                    stacked - j, stop - first);
         }
+    }
     if (!holds_z && r->size == r->model->states) return;
     for (int i = 0; i < count; i++) {
         if (r->size > r->model->states) add_delayed(r, z + i * width, rows + i * width);
@@ -246,9 +249,35 @@ INLINE void use_white(lmi_recursion *r, lmi_record *record, pools *sources, int 
     record->pivots[record->counts->gains++] = column;
 }
 
+/* The same for all of a large plant's constraints from `start` up to `stop`, in order. None of them is exact. */
+PRIVATE void use_white_in_strips(lmi_recursion *r, lmi_record *record, pools *sources, int start, int stop)
+{
+    const int width = r->columns.width, first = first_column(r);
+    real *pivots = record->gains + record->counts->gains * width;
+    join_white(r, sources, start, stop - 1);
+    for (int column = start; column < stop; column++)
+        if (record->spreads[column] != PENDING) clear_column(&sources->white, column);
+    gather_in_strips(&r->strips, &sources->white, start, stop - start, sources->stop, pivots);
+    for (int column = start; column < stop; column++) {
+        const real *pivot = pivots + (column - start) * width, spread = pivot[column];
+        real *gain = record->gains + record->counts->gains * width;
+        record->spreads[column] = spread;
+        if (!(spread > 0)) continue;
+        scale(gain + column, 1 / spread, pivot + column, sources->stop - column);
+        clear(gain + first, column - first);
+        clear(gain + sources->stop, width - sources->stop);
+        gain[column] = 1;
+        record->pivots[record->counts->gains++] = column;
+    }
+}
+
 /* Impose the constraints in the columns from `start` up to `stop`. */
 PRIVATE void constrain(lmi_recursion *r, lmi_record *record, pools *sources, int start, int stop)
 {
+    if (is_large(r) && sources->in_order && !sources->free.count && stop - start >= TILE_ROWS) {
+        use_white_in_strips(r, record, sources, start, stop);
+        return;
+    }
     if (sources->free.count) { /* a free source goes to whichever column it loads most, out of order */
         sources->in_order = 0;
         join_white(r, sources, start, r->columns.next - 1);
@@ -278,14 +307,19 @@ INLINE void constrain_outputs(lmi_recursion *r, lmi_record *record, pools *sourc
 PRIVATE void predict(lmi_recursion *r, lmi_record *record, pools *sources, int stop)
 {
     const int next = r->columns.next, width = r->columns.width, any_exact = record->counts->any_exact;
+    int any_free = 0;
     join_the_rest(r, sources);
     for (int j = 0; j < r->size; j++) record->is_free[j] = 0;
     for (int i = 0; i < sources->free.count; i++) {
         const int column = use_free(r, record, sources, next, next + r->size);
         if (column < 0) break;
-        record->is_free[column - next] = 1;
+        any_free = record->is_free[column - next] = 1;
         copy(record->factor + (column - next) * width + next,
              record->gains + (record->counts->gains - 1) * width + next, stop - next);
+    }
+    if (is_large(r) && !any_exact && !any_free) {
+        gather_in_strips(&r->strips, &sources->white, next, r->size, stop, record->factor);
+        return;
     }
     if (any_exact)
         for (int j = 0; j < r->size; j++) clear_rounding(r, &sources->white, next + j); /* known exactly */

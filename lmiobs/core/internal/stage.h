@@ -59,7 +59,7 @@ PRIVATE void solve_for_next(lmi_recursion *r)
         size = larger(size, largest(plant_row(r, j), m));
         for (int i = 0; i < m; i++) row_of(&rows, i)[j] = plant_row(r, j)[i];
     }
-    eliminate(&rows, n, RANK * size, r->order);
+    eliminate(&rows, n, RANK * size, r->order, r->vector);
     clear(stage->solve, m * stride);
     clear(stage->solve_dust, m * stride);
     for (int i = 0; i < m; i++) {
@@ -168,7 +168,7 @@ PRIVATE void find_exact(lmi_recursion *r)
         for (int j = 0; j < white.count; j++) row_of(&rows, i)[j] = inverse * row_of(&white, j)[first + i];
         stage->exact[first + i] = 0;
     }
-    eliminate(&rows, white.count, RANK, r->order);
+    eliminate(&rows, white.count, RANK, r->order, r->vector);
     stage->counts->any_exact = 0;
     for (int i = 0; i < count; i++) {
         if (r->order[i] >= 0) continue;
@@ -177,19 +177,32 @@ PRIVATE void find_exact(lmi_recursion *r)
     }
 }
 
+/* The first of the terms that is on this `signal` or a later one. */
+INLINE int first_term(const lmi_terms *terms, int signal)
+{
+    int low = 0;
+    for (int high = terms->count; low < high;) {
+        const int middle = low + (high - low) / 2;
+        if (terms->signals[middle] < signal) low = middle + 1;
+        else high = middle;
+    }
+    return low;
+}
+
 /* The row of columns for these values of the first `count` noises. */
 INLINE void spread_noise(const lmi_recursion *r, const real *noises, int count, real *row, int sweep)
 {
     const lmi_terms *terms = &r->model->direct;
     const int first = r->size + r->model->unknowns;
+    int lowest = 0;
+    while (count > 0 && noises[count - 1] == 0) count--;
+    while (lowest < count && noises[lowest] == 0) lowest++;
     clear(r->vector, r->rows.width);
-    for (int j = 0; j < count; j++)
+    for (int j = lowest; j < count; j++)
         if (noises[j] != 0) add(r->vector, noises[j], plant_row(r, r->rows.noises + j), r->rows.width);
     spread(r, r->vector, row, sweep);
-    for (int i = 0; i < terms->count; i++) {
-        const int noise = terms->signals[i] - first;
-        if (noise >= 0 && noise < count) row[target_column(r, terms->targets[i])] += terms->weights[i] * noises[noise];
-    }
+    for (int i = first_term(terms, first + lowest); i < terms->count && terms->signals[i] < first + count; i++)
+        row[target_column(r, terms->targets[i])] += terms->weights[i] * noises[terms->signals[i] - first];
 }
 
 /* Find the columns that each white source loads on, and sort the sources by the first of those. */

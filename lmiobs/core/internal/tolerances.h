@@ -29,7 +29,7 @@
 #define SWEPT (16 * EPSILON)                /* what is left of a prediction that a gain has removed */
 #define FORGOTTEN BY_PRECISION(1e-5, 1e-3F) /* the doubt, in deviations, at which estimates are trusted again */
 
-#define STRIP 32 /* columns of a product that are made together: a hundred such rows fit the first cache of 32 kB */
+#define MANY_STATES 72   /* on random plants, strips take as long as whole rows at 48 to 64 states, and half at 400 */
 #define LARGE_PRODUCT 32 /* columns, past which copying half of a symmetric product is quicker than computing it */
 
 /* When a covariance has stopped moving. */

@@ -217,5 +217,5 @@ def _padded(parts: list[Array], size: int, fill: float) -> Array:
 
 def as_terms(weights: Array, first: int = 0) -> Fields:
     """The core's terms for a matrix of weights, whose first row is for the target `first`."""
-    targets, signals = weights.nonzero()
+    signals, targets = weights.T.nonzero()
     return {"count": len(targets), "targets": first + targets, "signals": signals, "weights": weights[targets, signals]}
