@@ -23,6 +23,7 @@ typedef struct {
     const real *floors;  /* for each state, a size below which the tolerance is an absolute one */
     int white;           /* noises that are white within the step, */
     const real *density; /* and their density */
+    int abreast;         /* several samples may be integrated at once; see abreast.h */
 } lmi_integrator;
 
 /* The tape's arguments are the signals. For a continuous plant, the states within the step come before them, and the
@@ -44,6 +45,19 @@ typedef struct {
     lmi_integrator integrator;
 } lmi_tangent_design;
 
+typedef struct {
+    int lined_up, taken;
+} lmi_lane_counts;
+
+/* Samples whose steps are integrated ahead of their turn, side by side. The arrays are those of the evaluator. */
+typedef struct {
+    lmi_lane_counts *counts;
+    int *has_dropped;
+    real *lengths; /* of the steps */
+    real *registers, *reached, *rates, *arguments, *peaks;
+    real *errors; /* a block */
+} lmi_lanes;
+
 /* A *block* has a row for each state: its value, and then its slope in each signal that is moved. */
 typedef struct {
     const lmi_tangent_design *design;
@@ -62,6 +76,7 @@ typedef struct {
     real *newton;     /* a system of equations */
     real *gathered;   /* the covariance that white noise has added to E x */
     real *noise_work; /* for finding that */
+    lmi_lanes lanes;
 } lmi_evaluator;
 
 #endif

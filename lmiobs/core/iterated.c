@@ -182,7 +182,7 @@ LMI_API int lmi_iterated_run(lmi_iterated *m, const lmi_data *data, int first, i
 LMI_API int lmi_iterated_tangent(lmi_iterated *m, int sample)
 {
     lmi_search_state none = new_search(0);
-    return linearise_sample(m, sample, point_of(m, m->points.base, sample), &none);
+    return linearise_sample(m, sample, point_of(m, m->points.base, sample), step_of(m, sample), &none);
 }
 
 LMI_API int lmi_iterated_resume(lmi_iterated *m)

@@ -32,15 +32,17 @@ INLINE int write_row(lmi_evaluator *e, int row, const slope_table *table)
     return is_finite(constant); /* it has a share of every slope, and infinity times zero is NaN */
 }
 
-/* The same for one of the dynamics that has been integrated. */
-INLINE int write_integrated(lmi_evaluator *e, int row, const slope_table *table)
+/* The same for one of the dynamics that has been integrated. The entries of its row of a `block` are `spacing` apart.
+ */
+INLINE int write_integrated(lmi_evaluator *e, int row, const real *block, int spacing, const slope_table *table)
 {
-    const real *block = e->reached + row * e->stride, *signals = signals_of(e), factor = table->scales[row];
+    const real *signals = signals_of(e), factor = table->scales[row];
     real constant = e->values[row] = block[0];
     for (int j = 0; j < e->design->moved; j++) {
         const int source = e->design->sources[j];
-        table->slopes[source * table->width + row] = block[1 + j] * (table->units[source] * factor);
-        constant -= block[1 + j] * signals[j];
+        const real slope = block[(1 + j) * spacing];
+        table->slopes[source * table->width + row] = slope * (table->units[source] * factor);
+        constant -= slope * signals[j];
     }
     table->constants[row] = constant * factor;
     return is_finite(constant);
@@ -55,15 +57,20 @@ INLINE int fails_at(lmi_evaluator *e, int row)
 INLINE int evaluate_dynamics(lmi_evaluator *e, real h, const slope_table *table)
 {
     const lmi_tangent_design *design = e->design;
-    if (is_integrated(design)) {
-        const int status = integrate(e, h);
-        if (status) return status;
-    } else {
+    if (!is_integrated(design)) {
         run_tape(&design->tape, DYNAMICS_SECTION, e->registers);
+        SHORT for (int row = 0; row < design->differential; row++)
+        {
+            if (!write_row(e, row, table)) return fails_at(e, row);
+        }
+        return 0;
     }
-    SHORT for (int row = 0; row < design->differential;
-               row++) if (!(is_integrated(design) ? write_integrated(e, row, table)
-                                                  : write_row(e, row, table))) return fails_at(e, row);
+    const int lane = take_lane(e, h), status = lane < 0 ? integrate(e, h) : 0;
+    if (status) return status;
+    const real *block = lane < 0 ? e->reached : e->lanes.reached + lane;
+    const int spacing = lane < 0 ? 1 : ABREAST, stride = lane < 0 ? e->stride : (1 + design->moved) * ABREAST;
+    for (int row = 0; row < design->differential; row++)
+        if (!write_integrated(e, row, block + row * stride, spacing, table)) return fails_at(e, row);
     return 0;
 }
 

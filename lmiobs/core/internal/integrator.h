@@ -56,8 +56,40 @@ typedef struct {
     const tableau *method;
     real length; /* of the whole step, in seconds */
     real time, substep;
+    real wanted; /* the longest that the next substep may be */
+    int is_last; /* the substep ends its piece */
     int attempts;
 } progress;
+
+INLINE progress new_progress(const tableau *method, real length)
+{
+    const progress step = {method, length, 0, 0, 0, 0, 0};
+    return step;
+}
+
+/* Choose the next substep towards the time `end`. Returns 0 if they have become too many or too short.
+ *
+ * They are equal up to the end, so that none is left that is far shorter than the others.
+ */
+INLINE int plan_substep(progress *step, real end)
+{
+    const real left = end - step->time, count = BY_PRECISION(ceil, ceilf)(left / step->wanted);
+    step->substep = left / count;
+    step->is_last = count == 1;
+    return step->attempts < MAX_SUBSTEPS && count * SHORTEST_SUBSTEP < 1;
+}
+
+/* Move on by the substep, unless its `error` is above 1, and find how long the next may be. */
+INLINE void end_substep(progress *step, real end, real error)
+{
+    if (error <= 1) step->time = step->is_last ? end : step->time + step->substep;
+    if (error <= 1 && step->is_last) return;
+    /* The error goes with the fifth power of the substep. Square roots come near enough, and are quicker. */
+    const real quarter = square_root(square_root(error));
+    const real change = error > 0 ? SUBSTEP_SAFETY * square_root(square_root(quarter)) / quarter : LONGER_SUBSTEP;
+    step->wanted = step->substep * smaller(LONGER_SUBSTEP, larger(SHORTER_SUBSTEP, change));
+    step->attempts++;
+}
 
 INLINE void set_time(lmi_evaluator *e, real share) { e->registers[e->design->tape.arguments - 2] = share; }
 
@@ -185,11 +217,9 @@ INLINE int integrate_piece(lmi_evaluator *e, progress *step, real end)
 {
     const int size = block_size(e), status = start_piece(e, step->time);
     if (status) return status;
-    for (real wanted = end - step->time; step->time < end; step->attempts++) {
-        /* Equal substeps to the end, so that none is left that is far shorter than the others. */
-        const real left = end - step->time, count = BY_PRECISION(ceil, ceilf)(left / wanted);
-        if (step->attempts >= MAX_SUBSTEPS || !(count * SHORTEST_SUBSTEP < 1)) return LMI_STEP_TOO_LONG;
-        step->substep = left / count;
+    step->wanted = end - step->time;
+    while (step->time < end) {
+        if (!plan_substep(step, end)) return LMI_STEP_TOO_LONG;
         const real error = take_stages(e, step) ? substep_error(e, step) : UNBOUNDED;
         if (error <= 1) {
             if (e->design->integrator.white) {
@@ -197,10 +227,10 @@ INLINE int integrate_piece(lmi_evaluator *e, progress *step, real end)
                 gather_noise(e, step->substep * step->length);
             }
             copy(e->reached, e->stage, size);
-            step->time = count == 1 ? end : step->time + step->substep;
-            if (count == 1) break;
-            copy(e->rates, e->rates + (STAGES - 1) * size, size);
-            keep_start(e);
+            if (!step->is_last) {
+                copy(e->rates, e->rates + (STAGES - 1) * size, size);
+                keep_start(e);
+            }
         } else {
             for (int i = 0; i < e->design->states; i++) e->arguments[i * e->stride] = e->start[i];
             if (!is_finite(error)) {
@@ -208,12 +238,9 @@ INLINE int integrate_piece(lmi_evaluator *e, progress *step, real end)
                 run_rates(e);
                 if (!rates_are_finite(e)) return LMI_NOT_FINITE; /* no shorter substep can help */
             }
-            if (step->method->diagonal == 0 && is_stiff(e, step, left)) step->method = &kvaerno;
+            if (step->method->diagonal == 0 && is_stiff(e, step, end - step->time)) step->method = &kvaerno;
         }
-        /* The error goes with the fifth power of the substep. Square roots come near enough, and are quicker. */
-        const real quarter = square_root(square_root(error));
-        const real change = SUBSTEP_SAFETY * square_root(square_root(quarter)) / quarter;
-        wanted = step->substep * smaller(LONGER_SUBSTEP, larger(SHORTER_SUBSTEP, error > 0 ? change : LONGER_SUBSTEP));
+        end_substep(step, end, error);
     }
     return 0;
 }
@@ -224,7 +251,7 @@ PRIVATE int integrate(lmi_evaluator *e, real h)
     const lmi_tangent_design *design = e->design;
     const lmi_integrator *integrator = &design->integrator;
     const int n = design->states;
-    progress step = {design->algebraic ? &kvaerno : &dormand_prince, h, 0, 0, 0};
+    progress step = new_progress(design->algebraic ? &kvaerno : &dormand_prince, h);
     clear(e->reached, block_size(e));
     clear(e->peaks, e->stride);
     for (int i = 0; i < design->differential; i++) {

@@ -6,12 +6,14 @@
 
 #include "operations.h"
 
-PRIVATE real operate(const lmi_tape *tape, int operation, const real *registers, int first, int second)
+/* The result of an instruction that is no multiplication, on registers that lie `spacing` apart. */
+INLINE real operate(const lmi_tape *tape, const int *code, const real *registers, int spacing)
 {
-    const real a = registers[first];
-    if (operation == LMI_TABLE) return table_value(tape, a, second);
-    if (operation == LMI_TABLE_SLOPE) return table_slope(tape, a, second);
-    const real b = registers[second];
+    const int operation = code[0];
+    const real a = registers[code[1] * spacing];
+    if (operation == LMI_TABLE) return table_value(tape, a, code[2]);
+    if (operation == LMI_TABLE_SLOPE) return table_slope(tape, a, code[2]);
+    const real b = registers[code[2] * spacing];
     switch (operation) {
     case LMI_DIVIDE: return a / b;
     case LMI_RATIO: return ratio_of(a, b);
@@ -55,7 +57,7 @@ PRIVATE void run_tape(const lmi_tape *tape, int section, real *registers)
         if (code[0] == LMI_MULTIPLY_ADD) *result = registers[code[1]] * registers[code[2]] + registers[code[3]];
         else if (code[0] == LMI_MULTIPLY_SUBTRACT)
             *result = registers[code[3]] - registers[code[1]] * registers[code[2]];
-        else *result = operate(tape, code[0], registers, code[1], code[2]);
+        else *result = operate(tape, code, registers, 1);
     }
 }
 

@@ -3,6 +3,7 @@
 #define LMI_ITERATION_H
 
 #include "../iterated.h"
+#include "abreast.h"
 #include "linearisation.h"
 #include "search.h"
 #include "solving.h"
@@ -15,14 +16,34 @@ INLINE int time_of(const lmi_horizon *w, int sample)
 
 INLINE real *point_of(const lmi_iterated *m, real *points, int place) { return points + place * m->plant.point; }
 
-/* Linearise a sample of the open window at a point, as the `search` asks. Returns 0 or a negative code. */
-INLINE int linearise_sample(lmi_iterated *m, int sample, const real *point, lmi_search_state *search)
+INLINE real step_of(const lmi_iterated *m, int sample)
+{
+    return step_after(&m->plant, time_of(&m->window, sample), sample == m->window.counts->open.count - 1);
+}
+
+/* Integrate, ahead of their turns, the step of this `sample` from its `point`, and as many of the trial's steps after
+ * it as go abreast, up to `stop`. Nothing is done while earlier ones are still waiting.
+ */
+INLINE void integrate_ahead(lmi_iterated *m, int sample, const real *point, int stop)
+{
+    lmi_evaluator *e = &m->plant.evaluator;
+    lmi_lane_counts *counts = e->lanes.counts;
+    if (!goes_abreast(e->design) || counts->taken < counts->lined_up || stop - sample < FEW_ABREAST) return;
+    counts->taken = counts->lined_up = 0;
+    for (stop = least(stop, sample + ABREAST); sample < stop; point = point_of(m, m->points.trial, ++sample)) {
+        load_signals(&m->plant, &m->window.recursion, time_of(&m->window, sample), point);
+        line_up(e, step_of(m, sample));
+    }
+    integrate_abreast(e);
+}
+
+/* Linearise a sample of the open window at a point, for a step of length h, as the `search` asks. Returns 0 or a code.
+ */
+INLINE int linearise_sample(lmi_iterated *m, int sample, const real *point, real h, lmi_search_state *search)
 {
     lmi_horizon *w = &m->window;
-    const int time = time_of(w, sample);
-    const real h = step_after(&m->plant, time, sample == w->counts->open.count - 1);
     real *blend = search->blending == LMI_TANGENTS ? 0 : row_out(m->blends, sample, blend_size(&w->recursion));
-    return linearise_in_search(&m->plant, &w->recursion, time, point, h, search, blend);
+    return linearise_in_search(&m->plant, &w->recursion, time_of(w, sample), point, h, search, blend);
 }
 
 /* From the sample before the newest, which has just been linearised at its estimate: the newest sample's arrival, and
@@ -51,7 +72,8 @@ PRIVATE int absorb_leaving(lmi_iterated *m, const real *point)
 {
     lmi_horizon *w = &m->window;
     lmi_search_state none = new_search(0);
-    const int status = linearise_sample(m, -1, point, &none);
+    integrate_ahead(m, -1, point, w->counts->open.count - 1);
+    const int status = linearise_sample(m, -1, point, step_of(m, -1), &none);
     if (status) return status;
     const lmi_record before = record_in(&w->recursion, w->counts->done.head);
     lmi_record record = record_of(w, -1);
@@ -74,19 +96,25 @@ INLINE void read_innovations(lmi_iterated *m, const lmi_record *record, const re
  *
  * The first pass of a step with `data` predicts the newest sample, and finds its innovations there. But its algebraic
  * states are then only a guess, which may be far off. So if it has any, each later pass finds the innovations again.
+ *
+ * The step after the newest sample changes nothing in the window. The first pass, which would have to integrate it
+ * alone, takes it only so that inputs with which it fails are refused with their own sample.
  */
 PRIVATE int filter_tangent(lmi_iterated *m, lmi_search_state *search, const lmi_data *data, int k)
 {
     lmi_horizon *w = &m->window;
     lmi_recursion *r = &w->recursion;
     const int count = w->counts->open.count, is_first = data && m->progress->iterations == 1;
+    const int skips_last_step = is_first && count > 1 && !r->model->inputs;
     const real *mean = w->arrivals + time_of(w, 0) * r->size;
     lmi_record before = record_of(w, -1);
     int flags = 0;
     for (int sample = 0; sample < count; sample++) {
         const int time = time_of(w, sample), is_newest = sample == count - 1;
         const real *point = point_of(m, m->points.trial, sample), *y = kept_y(&m->plant, r, time);
-        const int status = linearise_sample(m, sample, point, search);
+        integrate_ahead(m, sample, point, is_first ? count - 1 : count);
+        const int status =
+            linearise_sample(m, sample, point, is_newest && skips_last_step ? 0 : step_of(m, sample), search);
         if (status) return status;
         if (is_first && sample == count - 2) predict_newest(m, point);
         if (!search->accepted) keep_sizes(w, &before, slot_of(w, sample));

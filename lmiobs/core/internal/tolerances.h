@@ -63,6 +63,7 @@
  */
 #define STIFF 150
 #define EXPLICIT_ATTEMPTS 2000
+#define FEW_ABREAST 3               /* all lanes together take about as long as two or three samples alone */
 #define GATHERING_STEP ((real)0.25) /* the longest speed times time for the noise's series, whose terms then */
 #define GATHERING_TERMS 9           /* fall like 0.5^j / (j + 1)!, to 1e-9 */
 

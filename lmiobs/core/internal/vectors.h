@@ -6,7 +6,11 @@
 #ifndef LMI_VECTORS_H
 #define LMI_VECTORS_H
 
+#include <stddef.h>
+
 #include "real.h"
+
+typedef ptrdiff_t offset; /* an index as wide as a pointer, which need not be widened at each use */
 
 #if defined(__GNUC__) && defined(__AVX__)
 #define LANES 4
@@ -64,44 +68,59 @@ INLINE pack where_above(pack left, pack right, pack yes, pack no)
 #endif
 }
 
+/* `larger` and `magnitude`, lane by lane. */
+INLINE pack larger_of(pack a, pack b)
+{
+#if defined(__AVX__) && !defined(LMI_FLOAT) && LANES > 1
+    return __builtin_ia32_maxpd256(b, a); /* compilers do not find this one instruction by themselves */
+#else
+    return where_above(b, a, b, a);
+#endif
+}
+
+INLINE pack magnitudes(pack x) { return larger_of(x, -x); }
+
+/* How many of `count` numbers fill whole packs. */
+INLINE offset in_packs(offset count) { return count & -LANES; }
+
 /* target = 0 */
 INLINE void clear(real *target, int count)
 {
     const pack zero = {0};
-    int i = 0;
-    SHORT for (; i + LANES <= count; i += LANES) put_in_loop(target + i, zero);
+    offset i = 0;
+    SHORT for (; i < in_packs(count); i += LANES) put_in_loop(target + i, zero);
     for (; i < count; i++) target[i] = 0;
 }
 
 /* target = source */
 INLINE void copy(real *target, const real *source, int count)
 {
-    int i = 0;
-    SHORT for (; i + LANES <= count; i += LANES) put_in_loop(target + i, get(source + i));
+    offset i = 0;
+    SHORT for (; i < in_packs(count); i += LANES) put_in_loop(target + i, get(source + i));
     for (; i < count; i++) target[i] = source[i];
 }
 
 /* target = factor source; the two may be the same */
 INLINE void scale(real *target, real factor, const real *source, int count)
 {
-    int i = 0;
-    SHORT for (; i + LANES <= count; i += LANES) put(target + i, factor * get(source + i));
+    offset i = 0;
+    SHORT for (; i < in_packs(count); i += LANES) put(target + i, factor * get(source + i));
     for (; i < count; i++) target[i] = factor * source[i];
 }
 
 /* target = left right, entry by entry; the target may be either */
 INLINE void multiply(real *target, const real *left, const real *right, int count)
 {
-    int i = 0;
-    SHORT for (; i + LANES <= count; i += LANES) put(target + i, get(left + i) * get(right + i));
+    offset i = 0;
+    SHORT for (; i < in_packs(count); i += LANES) put(target + i, get(left + i) * get(right + i));
     for (; i < count; i++) target[i] = left[i] * right[i];
 }
 
 /* target += factor source */
 INLINE void add(real *target, real factor, const real *source, int count)
 {
-    int i = 0;
-    SHORT for (; i + LANES <= count; i += LANES) put(target + i, get(target + i) + factor * get(source + i));
+    offset i = 0;
+    SHORT for (; i < in_packs(count); i += LANES) put(target + i, get(target + i) + factor * get(source + i));
     for (; i < count; i++) target[i] += factor * source[i];
 }
 
@@ -110,8 +129,8 @@ INLINE void add_four(real *target, const real *factors, const real *const *sourc
 {
     const real a = factors[0], b = factors[1], c = factors[2], d = factors[3];
     const real *A = sources[0], *B = sources[1], *C = sources[2], *D = sources[3];
-    int i = 0;
-    for (; i + LANES <= count; i += LANES)
+    offset i = 0;
+    for (; i < in_packs(count); i += LANES)
         put(target + i, get(target + i) + a * get(A + i) + b * get(B + i) + c * get(C + i) + d * get(D + i));
     for (; i < count; i++) target[i] += a * A[i] + b * B[i] + c * C[i] + d * D[i];
 }
@@ -119,8 +138,8 @@ INLINE void add_four(real *target, const real *factors, const real *const *sourc
 /* target += factor source^2, entry by entry */
 INLINE void add_squares(real *target, real factor, const real *source, int count)
 {
-    int i = 0;
-    for (; i + LANES <= count; i += LANES)
+    offset i = 0;
+    for (; i < in_packs(count); i += LANES)
         put(target + i, get(target + i) + factor * get(source + i) * get(source + i));
     for (; i < count; i++) target[i] += factor * source[i] * source[i];
 }
@@ -130,8 +149,8 @@ INLINE real dot(const real *left, const real *right, int count)
 {
     pack sums = {0};
     real total = 0;
-    int i = 0;
-    for (; i + LANES <= count; i += LANES) sums += get(left + i) * get(right + i);
+    offset i = 0;
+    for (; i < in_packs(count); i += LANES) sums += get(left + i) * get(right + i);
     for (; i < count; i++) total += left[i] * right[i];
 #if LANES == 4
     return total + ((sums[0] + sums[2]) + (sums[1] + sums[3]));
@@ -145,8 +164,8 @@ INLINE real dot(const real *left, const real *right, int count)
 /* (left, right) = (cosine left + sine right, cosine right - sine left) */
 INLINE void rotate(real *left, real *right, real cosine, real sine, int count)
 {
-    int i = 0;
-    for (; i + LANES <= count; i += LANES) {
+    offset i = 0;
+    for (; i < in_packs(count); i += LANES) {
         const pack a = get(left + i), b = get(right + i);
         put(left + i, cosine * a + sine * b);
         put(right + i, cosine * b - sine * a);

@@ -31,6 +31,12 @@ _TITLES = {
     "diagnoser": "A diagnoser of faults",
 }
 _OPTIONAL = re.compile(r"(?ms)^#if \$(?P<flag>\w+)\n(?P<lines>.*?)^#endif /\* \$(?P=flag) \*/\n")
+_NOT_ABREAST = """\
+/* An export integrates one sample at a time, which takes far less memory. */
+#include "integrator.h"
+
+INLINE void integrate_abreast(lmi_evaluator *e) { (void)e; }
+"""
 _EXTENDED_DECLARATIONS = re.compile(r"(?m)^(/\*.*\*/\n)?LMI_API \w+ lmi_extended_.*;\n")
 _WORTH_PADDING = 8  # states; below this, zeros that fill registers would be much of the work and of the memory
 
@@ -205,7 +211,8 @@ def _with_headers(source: Path, seen: set[Path], tape: str | None) -> str:
     if source in seen:
         return ""
     seen.add(source)
-    text = tape if tape and source.name == "interpreter.h" else source.read_text(encoding="utf-8")
+    stand_ins = {"interpreter.h": tape, "abreast.h": _NOT_ABREAST}
+    text = stand_ins.get(source.name) or source.read_text(encoding="utf-8")
     text = re.sub(r'(?m)^#include "(.+)"\n', lambda found: _with_headers(source.parent / found[1], seen, tape), text)
     return f"/* ---- {source.name} ---- */\n{text}"
 

@@ -24,6 +24,7 @@ _SHARED = 2  # the section of the tape that all outputs need
 # The integrator's estimate of its error in each substep, beside the state's size. The step that it takes is an order
 # better than that estimate: on the reactor, 1e-7 leaves about 1e-9.
 ESTIMATING, SIMULATING = 1e-7, 1e-10
+_MOST_SLOPES_ABREAST = 400  # ten blocks of twelve samples then take 400 kB, which most processors' second cache holds
 FLOOR = 1e-4  # of a range, or of 1. With the finer tolerance, that allows some fifty rounding errors of such a size
 
 
@@ -93,10 +94,13 @@ class SampleMap:
                 "model, so let it stand for the signal as it arrives, without the delay."
             )
 
-    def fields(self, sources: Any, tolerance: float, floors: Array, density: Array | None = None) -> Fields:
+    def fields(
+        self, sources: Any, tolerance: float, floors: Array, density: Array | None = None, abreast: bool = False
+    ) -> Fields:
         """The core's equations. `sources` has the row of the plant that each of the signals belongs in.
 
         The integrator's `tolerance` is relative, but absolute for a state that is smaller than its entry of `floors`.
+        With `abreast`, it gets room to take several samples at once, if it can.
         """
         names, m, differential = self.form.names, len(self.form.E), len(self.pivots)
         moving = [Moving(name) for name in names.states] if self.sampling else []
@@ -128,7 +132,7 @@ class SampleMap:
             "slope_arguments": [place[key] for row, _ in listed for key in row.slopes],
             "slope_registers": [registers[section][slope] for row, section in listed for slope in row.slopes.values()],
             "tape": tape_fields(tape),
-            "integrator": self._integrator_fields(tolerance, floors, density),
+            "integrator": self._integrator_fields(tolerance, floors, density, abreast),
         }
 
     def require_index_one(self, points: list[dict[str, float]]) -> None:
@@ -172,10 +176,13 @@ class SampleMap:
             seen |= operations
         return sorted(shared)
 
-    def _integrator_fields(self, tolerance: float, floors: Array, density: Array | None) -> Fields:
+    def _integrator_fields(self, tolerance: float, floors: Array, density: Array | None, abreast: bool) -> Fields:
         if self.sampling is None:
             return {}
+        n = len(self.form.names.states)
+        is_explicit = len(self.pivots) == n and not self._white
         return {
+            "abreast": abreast and is_explicit and n * self.moved <= _MOST_SLOPES_ABREAST,
             **{"pieces": len(self._breaks), "breaks": self._breaks, "dt": self.sampling.dt, "tolerance": tolerance},
             **{"E": self.E, "pivots": self.pivots, "units": self._units, "floors": floors, "white": len(self._white)},
             "density": np.zeros((len(self._white),) * 2) if density is None else density,

@@ -36,7 +36,7 @@ class IteratedEstimator(MovingHorizonEstimator):
         bounded = np.pad(rows.matrix[:, layout.x()].any(axis=0), (0, layout.order - layout.n))
         return "iterated", {
             "window": window,
-            "nonlinear": linearisation.fields(window["horizon"] + 3, point_at, bounded),
+            "nonlinear": linearisation.fields(window["horizon"] + 3, point_at, bounded, abreast=True),
             "iterations": min(design.get("iterations") or _MOST_ITERATIONS, 30_000),  # an int may have 16 bits
             "is_limited": design.get("iterations") is not None,
         }

@@ -82,8 +82,13 @@ class Linearisation:
         rows = np.vstack([first, self.model.layout.select(np.array(further, int))])
         return rows, np.array([row_of[signal] for signal in self.signals.tolist()])
 
-    def fields(self, slots: int, point_at: Indices | None = None, bounded: Any = False) -> Fields:
-        """The core's struct. A state that is `bounded` keeps its turns, since the bound is on the angle as it is."""
+    def fields(
+        self, slots: int, point_at: Indices | None = None, bounded: Any = False, abreast: bool = False
+    ) -> Fields:
+        """The core's struct. A state that is `bounded` keeps its turns, since the bound is on the angle as it is.
+
+        With `abreast`, the core may integrate several samples at once.
+        """
         model, system, scales = self.model, self.model.system, self.model.equations.scales
         angles, turns = np.zeros(model.layout.order + len(system.outputs), bool), np.zeros(model.layout.order)
         deviations = np.sqrt(np.diag(model.equations.covariance))
@@ -93,7 +98,7 @@ class Linearisation:
             angles = np.isin([*system.states, *system.outputs], plant.angles)
             turns = np.where(np.isin(system.states, plant.periodic) & ~np.array(bounded), 2 * np.pi / scales.states, 0)
             sources = [self._source(signal) for signal in sample_map.signals]
-            equations = sample_map.fields(sources, ESTIMATING, scales.states, density)
+            equations = sample_map.fields(sources, ESTIMATING, scales.states, density, abreast)
             if density is not None:
                 deviations[: len(sample_map.E)] = scales.equations[: len(sample_map.E)]
         noise_weights = np.divide(1, deviations, out=np.zeros(len(deviations)), where=deviations > 0)
@@ -169,8 +174,10 @@ class Linearisation:
 
 
 def exported_nonlinear(fields: Fields, padding: int) -> Fields:
-    """The struct for a machine where no sample brings its own noise."""
-    return {**fields, "keeps_covariances": False, "equations": {**fields["equations"], "padding": padding}}
+    """The struct for a machine where memory counts, and where no sample brings its own noise."""
+    integrator = {**fields["equations"].get("integrator", {}), "abreast": False}
+    equations = {**fields["equations"], "padding": padding, "integrator": integrator}
+    return {**fields, "keeps_covariances": False, "equations": equations}
 
 
 def _is_curved(sample_map: SampleMap, rows: list[Row]) -> bool:
