@@ -32,8 +32,7 @@ PRIVATE int first_iteration(lmi_iterated *m, real *points, real *leaving, const 
 {
     lmi_horizon *w = &m->window;
     const int count = w->counts->open.count, length = m->plant.point;
-    for (int sample = 0; sample < count - 1; sample++)
-        copy(point_of(m, m->points.trial, sample), point_of(m, points, time_of(w, sample)), length);
+    copy_from_ring(m, m->points.trial, points, count - 1);
     if (!w->counts->done.seen) {
         clear(m->points.trial, length);
         copy(m->points.trial, w->arrivals + time_of(w, 0) * w->recursion.size, w->recursion.stacked);
@@ -50,6 +49,11 @@ INLINE int converge(lmi_iterated *m, int status, const lmi_data *data, int k)
     const int count = m->window.counts->open.count, length = m->plant.point;
     lmi_search_state search = new_search(design->nonlinear.has_corners);
     int flags = status;
+    if (design->iterations == 1) { /* there is nothing to search */
+        copy(m->points.base, m->points.trial, count * length);
+        copy(m->points.trial, m->points.solution, count * length);
+        return status;
+    }
     for (;;) {
         m->progress->is_at_corner = search.blending != LMI_TANGENTS;
         if (search_on(&search, &m->points, count, length, m->plant.design->weights, status >= 0)) return status;
@@ -94,11 +98,16 @@ LMI_API int lmi_iterated_open(lmi_iterated *m, const lmi_data *data, int k)
     return flags | status;
 }
 
-LMI_API void lmi_iterated_find_blanks(lmi_iterated *m)
+/* Mark, in `blanks`, what the data leave undetermined in the open window. */
+PRIVATE void find_blanks(lmi_iterated *m)
 {
     lmi_horizon *w = &m->window;
     lmi_recursion *r = &w->recursion;
     const lmi_record last = record_of(w, w->counts->open.count - 1);
+    if (is_determined(w)) {
+        for (int i = 0, total = w->slots * m->plant.point; i < total; i++) m->blanks[i] = 0;
+        return;
+    }
     start_probe(r, &last, w->probe);
     for (int sample = w->counts->open.count - 1; sample >= 0; sample--) {
         const lmi_record record = record_of(w, sample);
@@ -114,12 +123,10 @@ PRIVATE void keep_solution(lmi_iterated *m)
 {
     const lmi_horizon *w = &m->window;
     const int count = w->counts->open.count, length = m->plant.point;
-    for (int sample = 0; sample < count; sample++) {
-        copy(point_of(m, m->solved, time_of(w, sample)), point_of(m, m->points.trial, sample), length);
-        copy(point_of(m, m->anchors, time_of(w, sample)), point_of(m, m->points.base, sample), length);
-    }
+    copy_to_ring(m, m->solved, m->points.trial, count);
+    copy_to_ring(m, m->anchors, m->points.base, count);
     copy(point_of(m, m->estimates, time_of(w, count - 1)), point_of(m, m->points.trial, count - 1), length);
-    lmi_iterated_find_blanks(m);
+    find_blanks(m);
 }
 
 /* x[k - lag] and f[k - f_lag] in the trial, in physical units about the operating point. */
@@ -177,6 +184,12 @@ LMI_API int lmi_iterated_run(lmi_iterated *m, const lmi_data *data, int first, i
         if (data->status[k] < 0) return k;
     }
     return stop;
+}
+
+LMI_API void lmi_iterated_describe(lmi_iterated *m)
+{
+    prepare_tangent(m);
+    find_blanks(m);
 }
 
 LMI_API int lmi_iterated_tangent(lmi_iterated *m, int sample)

@@ -21,6 +21,7 @@ typedef struct {
 
 typedef struct {
     int iterations;
+    int has_sizes;    /* of the bounded quantities, which one iteration of a step finds for all */
     int is_at_corner; /* the solution is that of no one tangent */
 } lmi_iterated_progress;
 
@@ -51,10 +52,10 @@ LMI_API int lmi_iterated_run(lmi_iterated *m, const lmi_data *data, int first, i
 /* For another solver: the two halves of a step. The first iterates, and returns flags or a negative code. */
 LMI_API int lmi_iterated_open(lmi_iterated *m, const lmi_data *data, int k);
 LMI_API int lmi_iterated_commit(lmi_iterated *m, const lmi_data *data, int k, int status);
-/* Between them, put the last tangent of one of the open window's samples into the stage. */
+/* Between them, lay out the open window's bounds, and mark in `blanks` what the data leave undetermined. */
+LMI_API void lmi_iterated_describe(lmi_iterated *m);
+/* And put the last tangent of one of its samples into the stage. */
 LMI_API int lmi_iterated_tangent(lmi_iterated *m, int sample);
-/* And mark, in `blanks`, what the data leave undetermined in that window. */
-LMI_API void lmi_iterated_find_blanks(lmi_iterated *m);
 /* Find the points of a resumed window that came without any, from its kept samples. Returns 0 or a negative code. */
 LMI_API int lmi_iterated_resume(lmi_iterated *m);
 

@@ -127,7 +127,7 @@ typedef struct {
     real *gains;   /* the loadings of each source that a constraint, or a free next state, has used up */
     int *pivots;   /* the column that used up each of them */
     real *spreads; /* by column: a constraint's innovation's deviation; infinite if it fixed a free source, 0 if idle */
-    real *rest;    /* the loadings of the white sources that no later sample can tell of */
+    real *rest;    /* the loadings of the white sources that no later sample can tell of; some may be zero */
     real *lost;    /* one arbitrary combination of the free sources that no later sample can tell of */
     int *seen;     /* the outputs that were present */
 } lmi_record;

@@ -14,6 +14,7 @@ typedef struct {
     int tracked;
     int moving_parts;         /* of the stage, as flags: those that change with the point */
     int timed;                /* each sample brings the time since the one before */
+    int fixed_outputs;        /* their tangent is the same at every point and for every sample */
     int has_corners;          /* some slope jumps */
     int slots;                /* samples that are kept, with a spare one */
     int keeps_covariances;    /* samples may bring their own */
@@ -30,9 +31,10 @@ typedef struct {
     lmi_evaluator evaluator;
     int point; /* its length */
     real *y, *h;
-    int *inputs;  /* each one's place in the ring of inputs */
-    int *own;     /* the parts in which it differs from the design's first member */
-    real *plants; /* for a family, its interpolated member, with the curves open */
+    int *inputs;      /* each one's place in the ring of inputs */
+    int *own;         /* the parts in which it differs from the design's first member */
+    int *has_outputs; /* the stage has the fixed tangent of the outputs */
+    real *plants;     /* for a family, its interpolated member, with the curves open */
     real *covariances;
     real *columns; /* scratch for one function: a row of a stage, or of a member */
 } lmi_nonlinear;

@@ -24,6 +24,7 @@ LMI_API void lmi_observer_start(lmi_observer *observer)
     const lmi_observer_design *design = observer->design;
     for (int i = 0; i < design->depth; i++) copy(observer->ring + i * design->width, design->start, design->width);
     start_registers(&design->tape, observer->registers);
+    observer->cell.weights[0] = 1; /* of a plain plant's one member */
 }
 
 /* The value of a `formula`, interpolated over the members of its `table`. */
@@ -107,7 +108,7 @@ LMI_API int lmi_observer_take(lmi_observer *observer, const lmi_data *data, int 
     if (missing < 0) return missing;
 
     for (int i = 0; i < design->scheduled; i++) observer->p[i] = u[design->scheduling[i]];
-    int status = missing | locate(&observer->cell, &design->grid, p, clock->seen == 0);
+    int status = parameters ? missing | locate(&observer->cell, &design->grid, p, clock->seen == 0) : missing;
     const int of_terms = fill_row(observer, y, u, missing);
     if (of_terms < 0) return of_terms; /* only the newest row has changed, and the next sample fills it again */
     status |= of_terms;

@@ -73,7 +73,10 @@ INLINE void keep_trace(lmi_smoother *smoother, int sample, const trace *back)
     pool kept = {kept_values(smoother, sample), 0, width};
     copy(row_of(&kept, kept.count++), smoother->values + r->columns.sources, width);
     for (int i = 0; i < back->factor.count; i++) copy(row_of(&kept, kept.count++), row_of(&back->factor, i), width);
-    for (int i = 0; i < back->rest.count; i++) copy(row_of(&kept, kept.count++), row_of(&back->rest, i), width);
+    for (int i = 0; i < back->rest.count; i++) {
+        const real *row = row_of(&back->rest, i);
+        if (dot(row, row, width) > 0) copy(row_of(&kept, kept.count++), row, width);
+    }
     if (back->lost) copy(row_of(&kept, kept.count++), back->lost, width);
     smoother->lost[sample] = back->lost != 0;
     smoother->rows[sample + 1] = smoother->rows[sample] + kept.count;
@@ -142,26 +145,12 @@ PRIVATE void pull_back_root(lmi_smoother *smoother, const trace *back, real *cov
     const lmi_recursion *r = &smoother->recursion;
     const int first = r->columns.sources, width = r->columns.width;
     pool rows = {smoother->pool, r->size + back->rest.count, width};
-    if (is_large(r)) {
-        const pool target = {rows.rows + first, r->size, width}, root = {smoother->root + first, r->size, width};
-        multiply_in_strips(&r->strips, &target, &root, &back->factor, 0, width - first);
-    } else {
-        for (int i = 0; i < r->size; i++)
-            combine(row_of(&rows, i) + first, 0, smoother->root + i * width + first, back->factor.rows,
-                    back->factor.stride, r->size, width - first);
-    }
+    const pool target = {rows.rows + first, r->size, width}, root = {smoother->root + first, r->size, width};
+    multiply_pools(r, &target, &root, &back->factor, 0, width - first);
     for (int i = 0; i < back->rest.count; i++)
         copy(row_of(&rows, r->size + i) + first, row_of(&back->rest, i), width - first);
     gram(&rows, r->columns.quantities, smoother->design->states, cov);
-    if (is_large(r)) {
-        gather_in_strips(&r->strips, &rows, first, r->size, r->columns.quantities, smoother->root);
-        return;
-    }
-    for (int i = 0; i < r->size; i++) {
-        real *row = smoother->root + i * width;
-        gather(r, &rows, first + i, row, first + i + 1, r->columns.quantities, 0);
-        clear(row + first, i);
-    }
+    triangulate(r, &rows, first, r->size, r->columns.quantities, smoother->root);
 }
 
 /* Write the results of sample k, whose smoothed values are at hand. */

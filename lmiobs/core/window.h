@@ -17,6 +17,7 @@ typedef struct {
     int states, unknowns;
     int horizon, lag, f_lag;
     int each, earlier, robust;
+    int first_x;        /* among the quantities. They need not have x again if they start with it */
     int capacity;       /* columns of M that are kept; one more than can be active */
     int max_iterations; /* of one step */
     int relax;

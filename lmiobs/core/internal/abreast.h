@@ -24,8 +24,8 @@ INLINE void run_abreast(const lmi_evaluator *e)
     const int *code = tape->code, *end = code + 4 * tape->starts[DYNAMICS_SECTION + 1];
     real *result = e->lanes.registers + (tape->arguments + tape->constants) * ABREAST;
     for (; code < end; code += 4, result += ABREAST) {
-        const real *a = registers + code[1] * ABREAST, *c = registers + code[3] * ABREAST;
-        const real *b = registers + code[2] * ABREAST; /* for a table this is no register, and is not read */
+        const real *a = registers + (offset)code[1] * ABREAST, *c = registers + (offset)code[3] * ABREAST;
+        const real *b = registers + (offset)code[2] * ABREAST; /* not read for a table */
         if (code[0] == LMI_MULTIPLY_ADD) {
             EACH_PACK(p) put(result + p, get(a + p) * get(b + p) + get(c + p));
         } else if (code[0] == LMI_MULTIPLY_SUBTRACT) {
@@ -53,23 +53,16 @@ PRIVATE void rates_abreast(const lmi_evaluator *e, const real *x, const real *ti
     for (int i = 0; i < n; i++) EACH_PACK(p) put(registers + i * ABREAST + p, get(x + i * row + p));
     run_abreast(e);
     for (int i = 0; i < n; i++, rates += row) {
-        const pack zero = {0};
         EACH_PACK(p) put(rates + p, get(registers + values[i] * ABREAST + p));
-        int is_started = 0; /* the row has had a term */
-        for (int j = starts[i]; j < starts[i + 1]; j++, is_started = 1) {
-            const int argument = design->slope_arguments[j];
-            const real *from = x + argument * row;
-            pack slope[ABREAST / LANES];
-            EACH_PACK(p) slope[p / LANES] = get(registers + design->slope_registers[j] * ABREAST + p);
-            if (is_started) {
-                for (int c = ABREAST; c < row; c += ABREAST)
-                    EACH_PACK(p) put(rates + c + p, get(rates + c + p) + slope[p / LANES] * get(from + c + p));
-            } else {
-                for (int c = ABREAST; c < row; c += ABREAST)
-                    EACH_PACK(p) put(rates + c + p, slope[p / LANES] * get(from + c + p));
+        for (offset c = ABREAST; c < row; c += ABREAST) {
+            pack sums[ABREAST / LANES] = {0};
+            for (offset j = starts[i]; j < starts[i + 1]; j++) {
+                const real *slope = registers + (offset)design->slope_registers[j] * ABREAST;
+                const real *from = x + (offset)design->slope_arguments[j] * row + c;
+                EACH_PACK(p) sums[p / LANES] += get(slope + p) * get(from + p);
             }
+            EACH_PACK(p) put(rates + c + p, sums[p / LANES]);
         }
-        for (int c = ABREAST; !is_started && c < row; c += ABREAST) EACH_PACK(p) put(rates + c + p, zero);
     }
 }
 
@@ -141,9 +134,8 @@ INLINE pack error_abreast(const lmi_evaluator *e, const real *substeps, int p)
 PRIVATE void keep_accepted(real *target, const real *source, int count, const real *errors)
 {
     const pack zero = {0};
-    for (int at = 0; at < count; at += ABREAST)
-        EACH_PACK(p)
-        put(target + at + p, where_above(get(errors + p), zero + 1, get(target + at + p), get(source + at + p)));
+    for (int at = 0; at < count; at += ABREAST) EACH_PACK(p)
+    put(target + at + p, where_above(get(errors + p), zero + 1, get(target + at + p), get(source + at + p)));
 }
 
 /* Whether a lane whose substep was rejected is stiff, as the evaluator finds for that sample alone. */

@@ -16,12 +16,9 @@ PRIVATE void make_record(lmi_recursion *r, const lmi_record *before, lmi_record 
     constrain_algebraic(r, record, &sources);
     constrain_outputs(r, record, &sources);
     predict(r, record, &sources, r->columns.width);
-    for (int i = 0; i < sources.white.count; i++) {
-        const real *row = row_of(&sources.white, i) + first;
-        if (dot(row, row, count) > 0) copy(row_of(&sources.white, record->counts->rest++) + first, row, count);
-    }
+    record->counts->rest = sources.white.count;
     record->counts->lost = sources.free.count > 0;
-    clear(record->lost + first, count);
+    if (record->counts->lost) clear(record->lost + first, count);
     for (int i = 0; i < sources.free.count; i++)
         add(record->lost + first, arbitrary(i), row_of(&sources.free, i) + first, count);
 }

@@ -64,91 +64,140 @@ PRIVATE real gather_by_rotations(pool *sources, int column, real *pivot, int sta
  * its entry of c times (c'X + along X[top]) / (length^2 + length |c[top]|).
  */
 typedef struct {
-    real *entries; /* c */
-    int as_gain;   /* the pivot is divided by the length once more, so that it has a 1 in the column */
-    int top;       /* the row of the largest entry */
-    real length;   /* 0 if there is nothing to move */
-    real along;    /* the length, with the sign of c[top] */
+    const real *entries; /* c, in the pool */
+    offset stride, end;  /* rows are counted in numbers, from 0 up to the end */
+    offset top;          /* the row of the largest entry */
+    int as_gain;         /* the pivot is divided by the length once more, so that it has a 1 in the column */
+    real length;         /* 0 if there is nothing to move */
+    real along;          /* the length, with the sign of c[top] */
     real to_pivot, to_rest;
 } reflection;
 
-/* Complete a reflection, from the sum of its squared entries. */
-INLINE void find_reflection(reflection *h, real total, int top)
+/* Reflect a constant number of packs of each of the `rows`. The first call `finds` the reflection on its way. */
+INLINE void reflect_packs(int packs, real *rows, int finds, reflection *h, real *pivot)
 {
-    if (!(total > 0 && magnitude(h->entries[top]) > TINY)) return;
-    h->top = top;
-    h->length = square_root(total);
-    h->along = h->entries[top] < 0 ? -h->length : h->length;
-    h->to_pivot = 1 / (h->as_gain ? total : h->length);
-    h->to_rest = 1 / (total + h->entries[top] * h->along);
-}
-
-/* Reflect a constant number of packs of each row. If there is a `column`, find the reflection from it on the way. */
-INLINE void reflect_packs(int packs, const pool *sources, int at, const real *column, reflection *h, real *pivot)
-{
-    const int count = sources->count, stride = sources->stride;
     const pack zero = {0};
-    real *rows = sources->rows + at, *entries = h->entries, total = 0, peak = 0;
+    const real *entries = h->entries;
+    const offset last = h->end - h->stride;
     pack sums[BLOCK];
-    int top = 0;
+    real total = 0, peak = 0;
     UNROLLED for (int j = 0; j < packs; j++) sums[j] = zero;
-    for (int i = 0; i < count; i++) {
-        const real entry = column ? column[i * stride] : entries[i];
-        if (column) entries[i] = entry;
-        if (packs > 3 && entry == 0) continue; /* worth a branch only for long rows */
-        UNROLLED for (int j = 0; j < packs; j++) sums[j] += entry * get(rows + i * stride + j * LANES);
+    for (offset i = 0; i < h->end; i += h->stride) {
+        const real entry = entries[i];
+        if (packs > 4 && entry == 0) continue; /* worth a branch only for long rows */
+        UNROLLED for (int j = 0; j < packs; j++) sums[j] += entry * get(rows + i + j * LANES);
+        if (!finds) continue;
         total += entry * entry;
-        top = entry * entry > peak ? i : top;
+        h->top = entry * entry > peak ? i : h->top;
         peak = larger(entry * entry, peak);
     }
-    if (column) find_reflection(h, total, top);
-    if (!(h->length > 0)) return;
-    const real *last = rows + (count - 1) * stride, along = h->along, to_pivot = h->to_pivot, to_rest = h->to_rest;
-    real *used = rows + h->top * stride; /* the last row takes its place */
+    if (finds) {
+        if (!(total > 0 && peak > TINY * TINY)) return;
+        h->length = square_root(total);
+        h->along = entries[h->top] < 0 ? -h->length : h->length;
+        h->to_pivot = 1 / (h->as_gain ? total : h->length);
+        h->to_rest = 1 / (total + entries[h->top] * h->along);
+    }
     UNROLLED for (int j = 0; j < packs; j++)
     {
-        put(pivot + at + j * LANES, to_pivot * sums[j]);
-        sums[j] = to_rest * (sums[j] + along * get(used + j * LANES));
-        put(used + j * LANES, get(last + j * LANES));
+        put(pivot + j * LANES, h->to_pivot * sums[j]);
+        sums[j] = h->to_rest * (sums[j] + h->along * get(rows + h->top + j * LANES));
     }
-    const real displaced = entries[h->top];
-    entries[h->top] = entries[count - 1];
-    for (int i = 0; i < count - 1; i++, rows += stride) {
+    for (offset i = 0; i < last; i += h->stride) {
         const real entry = entries[i];
-        if (packs > 3 && entry == 0) continue;
-        UNROLLED for (int j = 0; j < packs; j++) put(rows + j * LANES, get(rows + j * LANES) - entry * sums[j]);
+        if (packs > 4 && entry == 0) continue;
+        UNROLLED for (int j = 0; j < packs; j++) put(rows + i + j * LANES, get(rows + i + j * LANES) - entry * sums[j]);
     }
-    entries[h->top] = displaced;
+    const real entry = entries[last]; /* the last row takes the place of the one that is used up */
+    UNROLLED for (int j = 0; j < packs; j++)
+        put(rows + h->top + j * LANES, get(rows + last + j * LANES) - entry * sums[j]);
 }
 
-/* The same by one Householder reflection, which is quicker for dense rows, and uses up a row. Reflecting on to the
- * largest entry keeps small rows accurate beside large ones. The range is of whole registers. If it includes `column`,
- * that is left with rounding errors. `h` comes with scratch for its entries.
- */
-INLINE real gather_by_reflection(pool *sources, int column, real *pivot, int start, int stop, reflection h)
+/* Apply a reflection that has been found to the whole blocks of packs from `start` up to `stop`. */
+PRIVATE void reflect_blocks(reflection h, real *rows, real *pivot, offset start, offset stop)
 {
-    const real *first = sources->rows + column;
-    const int packs = ((stop - start) / LANES - 1) % BLOCK + 1; /* so that whole blocks remain */
-    switch (packs) {
+    for (offset at = stop - BLOCK * LANES; at >= start; at -= BLOCK * LANES)
+        reflect_packs(BLOCK, rows + at, 0, &h, pivot + at);
+}
+
+/* `gather_by_reflections`, where the range is some whole blocks and then a constant number of packs. */
+INLINE real reflect_columns(int packs, pool *sources, offset column, int count, real *pivot, offset start, offset stop,
+                            int as_gain)
+{
+    const offset stride = sources->stride, at = stop - packs * LANES, end = column + count;
+    real *rows = sources->rows, length = 0;
+    for (; column < end; column++, pivot += stride) {
+        reflection h = {rows + column, stride, sources->count * stride, 0, as_gain, 0, 0, 0, 0};
+        reflect_packs(packs, rows + at, 1, &h, pivot + at);
+        length = h.length;
+        if (length > 0) {
+            if (at > start) reflect_blocks(h, rows, pivot, start, at);
+            sources->count--;
+        } else {
+            clear(pivot + start, (int)(stop - start));
+        }
+        pivot[column] = as_gain ? 1 : length;
+    }
+    return length;
+}
+
+/* Gather `count` columns in turn, into as many rows from `pivot` on, each by one Householder reflection. That is
+ * quicker than rotations for dense rows, and uses up a row. Reflecting on to the largest entry keeps small rows
+ * accurate beside large ones. Returns the length of the last column.
+ *
+ * The range is of whole registers. The first of them may hold the columns, which are then left with rounding errors. So
+ * the range is taken from right to left.
+ */
+PRIVATE real gather_by_reflections(pool *sources, int column, int count, real *pivot, int start, int stop, int as_gain)
+{
+    switch ((unsigned)(stop - start) / LANES % BLOCK) {
 #if BLOCK == 8
-    case 8: reflect_packs(8, sources, start, first, &h, pivot); break;
-    case 7: reflect_packs(7, sources, start, first, &h, pivot); break;
-    case 6: reflect_packs(6, sources, start, first, &h, pivot); break;
-    case 5: reflect_packs(5, sources, start, first, &h, pivot); break;
-    case 4: reflect_packs(4, sources, start, first, &h, pivot); break;
-    case 3: reflect_packs(3, sources, start, first, &h, pivot); break;
-    case 2: reflect_packs(2, sources, start, first, &h, pivot); break;
+    case 1: return reflect_columns(1, sources, column, count, pivot, start, stop, as_gain);
+    case 2: return reflect_columns(2, sources, column, count, pivot, start, stop, as_gain);
+    case 3: return reflect_columns(3, sources, column, count, pivot, start, stop, as_gain);
+    case 4: return reflect_columns(4, sources, column, count, pivot, start, stop, as_gain);
+    case 5: return reflect_columns(5, sources, column, count, pivot, start, stop, as_gain);
+    case 6: return reflect_columns(6, sources, column, count, pivot, start, stop, as_gain);
+    case 7: return reflect_columns(7, sources, column, count, pivot, start, stop, as_gain);
 #endif
-    default: reflect_packs(1, sources, start, first, &h, pivot);
+    default: return reflect_columns(BLOCK, sources, column, count, pivot, start, stop, as_gain);
     }
-    if (!(h.length > 0)) {
-        clear(pivot + start, stop - start);
-        return 0;
+}
+
+/* `multiply_rows` for a constant number of packs, from `at` on. */
+INLINE void multiply_packs(int packs, offset at, const pool *target, const pool *left, const pool *right)
+{
+    const offset height = right->count, stride = right->stride;
+    const real *factors = left->rows;
+    real *row = target->rows;
+    for (int i = left->count; i > 0; i--, factors += left->stride, row += target->stride) {
+        offset j = 0;
+        while (j < height && factors[j] == 0) j++;
+        combine_packs(packs, at, row, 0, factors + j, right->rows + j * stride, stride, height - j);
     }
-    for (int at = start + packs * LANES; at < stop; at += BLOCK * LANES)
-        reflect_packs(BLOCK, sources, at, 0, &h, pivot);
-    sources->count--;
-    return h.length;
+}
+
+/* target = left right, in the columns from `start` up to `stop`. Zeros cost little where they begin a row of `left`. */
+INLINE void multiply_rows(const pool *target, const pool *left, const pool *right, int start, int stop)
+{
+    offset at = start;
+    for (; at + BLOCK * LANES <= stop; at += BLOCK * LANES) multiply_packs(BLOCK, at, target, left, right);
+#if BLOCK == 8
+    switch ((size_t)(stop - at) / LANES) {
+    case 7: multiply_packs(7, at, target, left, right); break;
+    case 6: multiply_packs(6, at, target, left, right); break;
+    case 5: multiply_packs(5, at, target, left, right); break;
+    case 4: multiply_packs(4, at, target, left, right); break;
+    case 3: multiply_packs(3, at, target, left, right); break;
+    case 2: multiply_packs(2, at, target, left, right); break;
+    case 1: multiply_packs(1, at, target, left, right); break;
+    default: break;
+    }
+#endif
+    at = start + in_packs(stop - start);
+    for (int i = 0; at < stop && i < left->count; i++)
+        combine(row_of(target, i) + at, 0, row_of(left, i), right->rows + at, right->stride, right->count,
+                (int)(stop - at));
 }
 
 /* A *tile* of a product is summed in registers. With its three packs and one factor, that takes all sixteen of AVX. */

@@ -16,6 +16,21 @@ INLINE int time_of(const lmi_horizon *w, int sample)
 
 INLINE real *point_of(const lmi_iterated *m, real *points, int place) { return points + place * m->plant.point; }
 
+/* Copy the points of the open window's first `count` samples into a `ring` by time, or out of it. */
+INLINE void copy_to_ring(const lmi_iterated *m, real *ring, real *points, int count)
+{
+    const int first = time_of(&m->window, 0), unbroken = least(count, m->window.slots - first);
+    copy(point_of(m, ring, first), points, unbroken * m->plant.point);
+    copy(ring, point_of(m, points, unbroken), (count - unbroken) * m->plant.point);
+}
+
+INLINE void copy_from_ring(const lmi_iterated *m, real *points, real *ring, int count)
+{
+    const int first = time_of(&m->window, 0), unbroken = least(count, m->window.slots - first);
+    copy(points, point_of(m, ring, first), unbroken * m->plant.point);
+    copy(point_of(m, points, unbroken), ring, (count - unbroken) * m->plant.point);
+}
+
 INLINE real step_of(const lmi_iterated *m, int sample)
 {
     return step_after(&m->plant, time_of(&m->window, sample), sample == m->window.counts->open.count - 1);
@@ -117,14 +132,12 @@ PRIVATE int filter_tangent(lmi_iterated *m, lmi_search_state *search, const lmi_
             linearise_sample(m, sample, point, is_newest && skips_last_step ? 0 : step_of(m, sample), search);
         if (status) return status;
         if (is_first && sample == count - 2) predict_newest(m, point);
-        if (!search->accepted) keep_sizes(w, &before, slot_of(w, sample));
 
         lmi_record record = record_of(w, sample);
         real *values = values_of(w, sample);
         make_record(r, &before, &record, y);
         keep_free_means(r, &record);
-        if (!search->accepted) copy(point_of(m, m->centres, sample), point, m->plant.point);
-        drive_at(&m->plant, r, time, point_of(m, m->centres, sample), values);
+        drive_at(&m->plant, r, time, search->accepted ? point_of(m, m->centres, sample) : point, values);
         if (data && is_newest && (is_first || record.counts->algebraic)) read_innovations(m, &record, values, data, k);
         correct(r, &record, mean, values, values);
         if (is_newest) flags = contradiction(r, &record, mean, values);
@@ -132,6 +145,7 @@ PRIVATE int filter_tangent(lmi_iterated *m, lmi_search_state *search, const lmi_
         mean = values + r->columns.next;
         before = record;
     }
+    if (!search->accepted) copy(m->centres, m->points.trial, count * m->plant.point);
     return flags;
 }
 
@@ -149,6 +163,45 @@ PRIVATE void subtract_response(lmi_iterated *m)
     }
 }
 
+/* Whether the window's unconstrained vector is its solution, with nothing in it undetermined. Most windows of most
+ * plants are such, and then their bounds need not be laid out.
+ */
+INLINE int needs_no_bounds(const lmi_horizon *w)
+{
+    const lmi_horizon_design *design = w->design;
+    const int each = design->each, earlier = design->earlier, count = w->counts->open.count;
+    const real *value = w->problem.free;
+    int is_within = !design->robust && count > most(design->lag, design->f_lag);
+    for (int i = 0; i < earlier; i++, value++)
+        is_within &= *value >= design->low[each + i] && *value <= design->high[each + i];
+    for (int sample = 0; sample < count; sample++)
+        for (int i = 0; i < each; i++, value++) is_within &= *value >= design->low[i] && *value <= design->high[i];
+    return is_within && is_determined(w);
+}
+
+/* Lay out the bounds of the window that has been filtered.
+ *
+ * Of a sample's stage, the sizes of its quantities depend only on the covariance. For what white noise gathers, that of
+ * a typical step will do.
+ */
+PRIVATE void prepare_tangent(lmi_iterated *m)
+{
+    lmi_horizon *w = &m->window;
+    lmi_recursion *r = &w->recursion;
+    for (int sample = 0; !m->progress->has_sizes && sample < w->counts->open.count; sample++) {
+        const int time = time_of(w, sample), own = m->plant.own[time] | r->stage.counts->own;
+        const lmi_record before = record_of(w, sample - 1);
+        if (own & LMI_COVARIANCE || (sample == 0 && m->plant.design->equations.integrator.white)) {
+            restore_covariance(&m->plant, r, time, 0);
+            build_stage(r, LMI_COVARIANCE);
+            r->stage.counts->own = own;
+        }
+        keep_sizes(w, &before, slot_of(w, sample));
+    }
+    m->progress->has_sizes = 1;
+    prepare(w);
+}
+
 /* Solve the window that has been filtered, into the solution. Returns flags.
  *
  * The tangent's bounds may clash where the plant's do not, so they are relaxed whether or not the design allows that.
@@ -157,11 +210,17 @@ PRIVATE int solve_tangent(lmi_iterated *m, int is_first, int slid)
 {
     lmi_horizon *w = &m->window;
     lmi_horizon_counts *counts = w->counts;
-    prepare(w);
     sweep(w, 0, 0, w->problem.free, 1);
     for (int sample = 0; sample < counts->open.count; sample++)
         read_point(&m->plant, &w->recursion, values_of(w, sample), point_of(m, m->points.solution, sample));
 
+    if (is_first) m->progress->has_sizes = 0;
+    if (needs_no_bounds(w)) {
+        counts->active = counts->bounds = 0;
+        copy(w->problem.offsets, w->design->offsets, w->design->states + w->design->unknowns);
+        return 0;
+    }
+    prepare_tangent(m);
     if (is_first) warm_start(w, &w->kept, counts->kept, slid);
     else warm_start(w, &w->active, counts->bounds, 0);
     int status = minimise(w, 0);

@@ -30,6 +30,7 @@ PRIVATE void place_nonlinear(lmi_nonlinear *plant, const lmi_nonlinear_design *d
     plant->h = take_reals(memory, padding, 1, slots);
     plant->inputs = take_ints(memory, slots);
     plant->own = take_ints(memory, slots);
+    plant->has_outputs = take_ints(memory, 1);
     plant->plants = take_reals(memory, padding, has_curves(r) ? slots : 0, member_size(r));
     plant->covariances =
         take_reals(memory, padding, design->keeps_covariances ? slots : 0, model->noises * model->noises);
@@ -48,6 +49,7 @@ PRIVATE int keep_sample(lmi_nonlinear *plant, lmi_recursion *r, const lmi_data *
     if (plant->design->timed && now->seen && !(data->h[k] >= 0 && is_finite(data->h[k]))) return LMI_BAD_INPUT;
     if (own) {
         r->stage.counts->own |= own;
+        *plant->has_outputs = 0;
         const int outcome = assemble(r, data, k, version, own, now->seen);
         if (outcome < 0) return outcome;
         status |= outcome;
@@ -125,9 +127,13 @@ INLINE int close_equations(lmi_nonlinear *plant, lmi_recursion *r, int slot, con
     real *constants = plant_row(r, r->rows.constant);
     const slope_table table = {r->stage.plant, r->rows.width, constants, model->row_scales, scales};
     load_signals(plant, r, slot, point);
-    const int status = evaluate(&plant->evaluator, groups, y, h, &table);
-    if (status) copy(r->stage.plant, model->members, member_size(r)); /* so that no NaN stays behind */
+    const int status = evaluate(&plant->evaluator, groups, plant->design->fixed_outputs ? 0 : y, h, &table);
+    if (status) {
+        copy(r->stage.plant, model->members, member_size(r)); /* so that no NaN stays behind */
+        *plant->has_outputs = 0;
+    }
     if (status || !(groups & LMI_OUTPUTS)) return status;
+    *plant->has_outputs = plant->design->fixed_outputs;
     for (int i = 0, row = model->equations; i < model->outputs;
          i++, row++) /* an angle is met by the shorter way round */
         if (plant->design->angles[model->states + i] && !is_nan(y[i]))
@@ -177,6 +183,7 @@ INLINE void restage(const lmi_nonlinear *plant, lmi_recursion *r, int slot, int 
 /* Both. Returns 0 or a negative code. */
 PRIVATE int linearise(lmi_nonlinear *plant, lmi_recursion *r, int slot, const real *point, int groups, real h)
 {
+    if (plant->design->fixed_outputs && *plant->has_outputs) groups &= ~LMI_OUTPUTS;
     const int status = write_tangent(plant, r, slot, point, groups, h);
     if (!status) restage(plant, r, slot, groups);
     return status;
@@ -238,7 +245,7 @@ INLINE void drive_at(const lmi_nonlinear *plant, lmi_recursion *r, int slot, con
 {
     const int width = r->columns.width;
     known_columns(plant, r, slot, drive);
-    combine(drive, drive, point + r->stacked, r->stage.free, width, r->model->unknowns, width);
+    if (r->model->unknowns) combine(drive, drive, point + r->stacked, r->stage.free, width, r->model->unknowns, width);
     centre_open_states(r, point + r->stacked - r->model->states, drive);
     subtract_readings(r, kept_y(plant, r, slot), drive);
 }

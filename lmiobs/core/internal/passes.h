@@ -25,7 +25,7 @@ INLINE int stop_of(const lmi_horizon *w, int sample, int whole)
     const int back = w->counts->open.count - 1 - sample, padding = design->model.padding;
     int count = design->each + (sample ? 0 : design->earlier);
     if (back == design->lag || back == design->f_lag)
-        count = design->each + design->earlier + design->states + design->unknowns;
+        count = most(count, design->first_x + design->states + design->unknowns);
     return whole ? w->recursion.columns.width : w->recursion.columns.quantities + padded(count, padding);
 }
 
@@ -33,7 +33,7 @@ INLINE int stop_of(const lmi_horizon *w, int sample, int whole)
 INLINE void collect(const lmi_horizon *w, int sample, const real *values, real *vector)
 {
     const lmi_horizon_design *design = w->design;
-    const real *quantities = values + w->recursion.columns.quantities, *x = quantities + design->each + design->earlier;
+    const real *quantities = values + w->recursion.columns.quantities, *x = quantities + design->first_x;
     const int back = w->counts->open.count - 1 - sample, n = design->states;
     copy(vector + design->earlier + sample * design->each, quantities, design->each);
     if (sample == 0) copy(vector, quantities + design->each, design->earlier);

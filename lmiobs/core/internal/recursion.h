@@ -76,15 +76,24 @@ PRIVATE void merge_parallel(const lmi_recursion *r, pool *white)
 INLINE void join_white(const lmi_recursion *r, pools *sources, int first, int last)
 {
     const lmi_stage *stage = &r->stage;
-    const int start = sources->in_order ? first & -r->model->padding : first_column(r), width = r->columns.width;
-    for (; sources->joined < stage->counts->white; sources->joined++) {
-        const int source = stage->white_order[sources->joined];
+    const int in_order = sources->in_order, total = stage->counts->white;
+    const int start = in_order ? first & -r->model->padding : first_column(r), count = sources->stop - start;
+    const offset width = r->columns.width;
+    const real *rows = stage->white + start;
+    int joined = sources->joined, height = sources->white.count;
+    real *row = sources->white.rows + height * width + start;
+    for (; joined < total; joined++) {
+        const int source = stage->white_order[joined];
         if (stage->first_loads[source] > last) break;
-        if (sources->in_order && stage->last_loads[source] < first) continue;
-        real *row = row_of(&sources->white, sources->white.count++);
-        copy(row + start, stage->white + source * width + start, sources->stop - start);
-        if (sources->holds_z) clear(row + r->columns.next, r->columns.sources - r->columns.next);
+        if (in_order && stage->last_loads[source] < first) continue;
+        copy(row, rows + source * width, count);
+        row += width;
+        height++;
     }
+    for (int i = sources->white.count; sources->holds_z && i < height; i++)
+        clear(row_of(&sources->white, i) + r->columns.next, r->columns.sources - r->columns.next);
+    sources->joined = joined;
+    sources->white.count = height;
 }
 
 /* Let all that are left join, once the constraints have been imposed. */
@@ -93,26 +102,24 @@ INLINE void join_the_rest(const lmi_recursion *r, pools *sources)
     join_white(r, sources, r->columns.next, r->columns.next);
 }
 
+/* `multiply_rows`, in the way that suits the plant's size. */
+INLINE void multiply_pools(const lmi_recursion *r, const pool *target, const pool *left, const pool *right, int start,
+                           int stop)
+{
+    if (is_large(r) && left->count >= TILE_ROWS) multiply_in_strips(&r->strips, target, left, right, start, stop);
+    else multiply_rows(target, left, right, start, stop);
+}
+
 /* The rows of columns for `count` changes of the stacked state, which lie a row's width apart. With `holds_z`, they are
  * not taken through the dynamics.
  */
 INLINE void load_rows(const lmi_recursion *r, real *z, real *rows, int count, int holds_z)
 {
     const int width = r->columns.width, next = r->columns.next, stop = holds_z ? next : width;
-    const int stacked = r->stacked, now = stacked - r->model->states, first = first_column(r);
-    if (is_large(r) && count > 1) {
-        const pool target = {rows, count, width}, left = {z, count, width},
-                   right = {r->stage.transition, stacked, width};
-        multiply_in_strips(&r->strips, &target, &left, &right, first, stop);
-    } else {
-        for (int i = 0; i < count; i++) {
-            const real *change = z + i * width;
-            int j = now; /* a factor is mostly triangular, so its rows begin with zeros */
-            while (j < stacked && change[j] == 0) j++;
-            combine(rows + i * width + first, 0, change + j, r->stage.transition + j * width + first, width,
-                    stacked - j, stop - first);
-        }
-    }
+    const int now = r->stacked - r->model->states;
+    const pool target = {rows, count, width}, left = {z + now, count, width};
+    const pool right = {r->stage.transition + now * width, r->model->states, width};
+    multiply_pools(r, &target, &left, &right, first_column(r), stop);
     if (!holds_z && r->size == r->model->states) return;
     for (int i = 0; i < count; i++) {
         if (r->size > r->model->states) add_delayed(r, z + i * width, rows + i * width);
@@ -122,27 +129,39 @@ INLINE void load_rows(const lmi_recursion *r, real *z, real *rows, int count, in
     }
 }
 
+/* Move the rows of z that are free, or have become as good as free, from the white pool to the other. Returns whether a
+ * white one has grown so large that smaller ones are rounded away beside it.
+ */
+PRIVATE int part_free_from_white(const lmi_recursion *r, const lmi_record *before, pools *sources)
+{
+    const int width = r->columns.width, first = first_column(r), n = r->model->states;
+    real widest = 0;
+    sources->white.count = 0;
+    for (int i = 0; i < r->size; i++) {
+        const real deviation = largest(before->factor + i * width + r->columns.next, r->size);
+        const int is_vast = deviation > VAST;
+        if (!before->is_free[i]) widest = larger(widest, deviation);
+        pool *home = before->is_free[i] || is_vast ? &sources->free : &sources->white;
+        real *row = row_of(home, home->count++);
+        scale(row + first, is_vast ? 1 / deviation : 1, sources->white.rows + i * width + first, width - first);
+    }
+    return widest > GROWN && widest > GROWN * largest(r->model->prior_factor, n * n);
+}
+
 /* Fill the pools from what was known `before`, for a sample with the outputs that y has. */
 INLINE pools load(lmi_recursion *r, const lmi_record *before, lmi_record *record, const real *y, int holds_z)
 {
     const lmi_stage *stage = &r->stage;
-    const int width = r->columns.width, first = first_column(r), count = width - first, n = r->model->states;
-    pools sources = {{record->rest, 0, width}, {r->free, 0, width}, 0, !stage->counts->any_exact, holds_z, width};
+    const int width = r->columns.width, first = first_column(r), count = width - first, size = r->size;
+    real *F = before->factor + r->columns.next;
+    pools sources = {{record->rest, size, width}, {r->free, 0, width}, 0, !stage->counts->any_exact, holds_z, width};
     if (holds_z && !r->model->unknowns && !stage->counts->coupled) sources.stop = r->columns.sources;
-    const int any_large =
-        any_above(before->factor + r->columns.next, width, r->size, r->columns.sources - r->columns.next, GROWN);
-    real widest = 0; /* of the white sources, if any is large */
-    load_rows(r, before->factor + r->columns.next, record->rest, r->size, holds_z);
-    for (int i = 0; i < r->size; i++) {
-        const real *F = before->factor + i * width + r->columns.next, deviation = any_large ? largest(F, r->size) : 0;
-        const int is_vast = deviation > VAST;
-        if (!before->is_free[i]) widest = larger(widest, deviation);
-        pool *home = before->is_free[i] || is_vast ? &sources.free : &sources.white;
-        real *row = row_of(home, home->count++);
-        if (sources.free.count) copy(row + first, record->rest + i * width + first, count);
-        if (r->model->smoothing) row[r->columns.sources + i] = 1;
-        if (is_vast) scale(row + first, 1 / deviation, row + first, count);
-    }
+    load_rows(r, F, record->rest, size, holds_z);
+    if (r->model->smoothing)
+        for (int i = 0; i < size; i++) record->rest[i * width + r->columns.sources + i] = 1;
+    int may_be_free = any_above(F, width, size, r->columns.sources - r->columns.next, GROWN);
+    for (int i = 0; i < size; i++) may_be_free |= before->is_free[i];
+    const int has_grown = may_be_free && part_free_from_white(r, before, &sources);
     for (int i = 0; i < r->model->unknowns + (holds_z ? 0 : stage->counts->open); i++) {
         real *row = row_of(&sources.free, sources.free.count++);
         copy(row + first, stage->free + i * width + first, count);
@@ -153,11 +172,11 @@ INLINE pools load(lmi_recursion *r, const lmi_record *before, lmi_record *record
         merge_parallel(r, &sources.white);
     }
 
-    const lmi_record_counts counts = {first, stage->counts->algebraic, stage->counts->any_exact, 0, 0, 0, 0, 0, 0};
+    const lmi_record_counts counts = {first, stage->counts->algebraic, stage->counts->any_exact, 0, 0, has_grown, 0, 0,
+                                      0};
     *record->counts = counts;
-    record->counts->grown = widest > GROWN && widest > GROWN * largest(r->model->prior_factor, n * n);
-    for (int column = first; column < r->columns.outputs; column++) record->spreads[column] = PENDING;
-    for (int i = 0; i < r->model->outputs; i++) {
+    for (int i = 1; i <= counts.algebraic; i++) record->spreads[r->columns.outputs - i] = PENDING;
+    for (int i = 0, outputs = r->model->outputs; i < outputs; i++) {
         record->seen[i] = !is_nan(y[i]);
         record->spreads[r->columns.outputs + i] = record->seen[i] ? PENDING : 0;
     }
@@ -169,23 +188,41 @@ INLINE pools load(lmi_recursion *r, const lmi_record *before, lmi_record *record
     return sources;
 }
 
+/* Whether columns are gathered by rotations. They keep the zeros of a delay, and those that an exact constraint needs.
+ */
+INLINE int rotates(const lmi_recursion *r)
+{
+    return r->size > r->model->states || r->stage.counts->any_exact || r->model->padding % LANES;
+}
+
 /* Move all of `column` out of the white sources and into the row `pivot`, over the columns from `start` up to `stop`.
  * Those before `start` must not be looked at again, and `column` may be among them. `as_gain` divides the pivot by its
  * entry in the column. Returns the column's length.
  */
 INLINE real gather(const lmi_recursion *r, pool *white, int column, real *pivot, int start, int stop, int as_gain)
 {
-    real length = 0;
-    if (r->size > r->model->states || r->stage.counts->any_exact || r->model->padding % LANES) {
-        start &= -r->model->padding;
-        length = gather_by_rotations(white, column, pivot, start, stop);
-        if (as_gain && length > 0) scale(pivot + start, 1 / length, pivot + start, stop - start);
-    } else {
-        const reflection h = {r->vector, as_gain, 0, 0, 0, 0, 0};
-        length = gather_by_reflection(white, column, pivot, least(start & -LANES, stop - LANES), stop, h);
-    }
+    if (!rotates(r))
+        return gather_by_reflections(white, column, 1, pivot, least(start & -LANES, stop - LANES), stop, as_gain);
+    start &= -r->model->padding;
+    const real length = gather_by_rotations(white, column, pivot, start, stop);
+    if (as_gain && length > 0) scale(pivot + start, 1 / length, pivot + start, stop - start);
     pivot[column] = as_gain ? 1 : length;
     return length;
+}
+
+/* Gather each of the `count` columns from `first` on, which starts a register, into a row of a `triangle`. */
+INLINE void triangulate(const lmi_recursion *r, pool *white, int first, int count, int stop, real *triangle)
+{
+    const offset width = white->stride;
+    if (rotates(r)) {
+        for (int j = 0; j < count; j++) gather(r, white, first + j, triangle + j * width, first + j + 1, stop, 0);
+    } else if (is_large(r)) {
+        gather_in_strips(&r->strips, white, first, count, stop, triangle);
+    } else {
+        for (int j = 0; j < count; j += LANES)
+            gather_by_reflections(white, first + j, least(count - j, LANES), triangle + j * width, first + j, stop, 0);
+    }
+    for (int j = 1; j < count; j++) clear(triangle + j * width + first, j);
 }
 
 PRIVATE void clear_rounding(const lmi_recursion *r, pool *white, int column)
@@ -303,38 +340,53 @@ INLINE void constrain_outputs(lmi_recursion *r, lmi_record *record, pools *sourc
     constrain(r, record, sources, r->columns.outputs, r->columns.next);
 }
 
-/* Give each entry of the next z a source, carrying the columns up to `stop` along. */
-PRIVATE void predict(lmi_recursion *r, lmi_record *record, pools *sources, int stop)
+/* Give free sources to the entries of the next z that they load on. Returns whether there was one. */
+PRIVATE int predict_free(lmi_recursion *r, lmi_record *record, pools *sources, int stop)
 {
-    const int next = r->columns.next, width = r->columns.width, any_exact = record->counts->any_exact;
-    int any_free = 0;
-    join_the_rest(r, sources);
-    for (int j = 0; j < r->size; j++) record->is_free[j] = 0;
-    for (int i = 0; i < sources->free.count; i++) {
+    const int next = r->columns.next, width = r->columns.width;
+    int used = 0;
+    for (; used < sources->free.count; used++) {
         const int column = use_free(r, record, sources, next, next + r->size);
         if (column < 0) break;
-        any_free = record->is_free[column - next] = 1;
+        record->is_free[column - next] = 1;
         copy(record->factor + (column - next) * width + next,
              record->gains + (record->counts->gains - 1) * width + next, stop - next);
     }
-    if (is_large(r) && !any_exact && !any_free) {
-        gather_in_strips(&r->strips, &sources->white, next, r->size, stop, record->factor);
-        return;
-    }
+    return used > 0;
+}
+
+/* Give white sources to the other entries, where some are free or may be known exactly. */
+PRIVATE void predict_one_by_one(lmi_recursion *r, lmi_record *record, pool *white, int stop)
+{
+    const int next = r->columns.next, any_exact = record->counts->any_exact;
     if (any_exact)
-        for (int j = 0; j < r->size; j++) clear_rounding(r, &sources->white, next + j); /* known exactly */
+        for (int j = 0; j < r->size; j++) clear_rounding(r, white, next + j); /* known exactly */
     for (int j = 0; j < r->size; j++) {
         if (record->is_free[j]) continue;
-        real *row = record->factor + j * width;
-        if (any_exact) clear_rounding(r, &sources->white, next + j); /* or fixed by the earlier ones */
-        if (j == r->size - 1 && stop == r->columns.sources) {        /* no later column is carried along */
-            const real length = column_norm(&sources->white, next + j);
-            clear(row + next, stop - next);
-            row[next + j] = length > TINY ? length : 0;
-        } else {
-            gather(r, &sources->white, next + j, row, next + j + 1, stop, 0);
-            clear(row + next, j);
-        }
+        real *row = record->factor + j * r->columns.width;
+        if (any_exact) clear_rounding(r, white, next + j); /* or fixed by the earlier ones */
+        gather(r, white, next + j, row, next + j + 1, stop, 0);
+        clear(row + next, j);
+    }
+}
+
+/* Give each entry of the next z a source, carrying the columns up to `stop` along. */
+PRIVATE void predict(lmi_recursion *r, lmi_record *record, pools *sources, int stop)
+{
+    const int next = r->columns.next, size = r->size, any_exact = record->counts->any_exact;
+    join_the_rest(r, sources);
+    for (int j = 0; j < size; j++) record->is_free[j] = 0;
+    const int any_free = sources->free.count && predict_free(r, record, sources, stop);
+    if (any_free || any_exact) {
+        predict_one_by_one(r, record, &sources->white, stop);
+    } else if (stop > r->columns.sources || is_large(r)) {
+        triangulate(r, &sources->white, next, size, stop, record->factor);
+    } else { /* no later column is carried along, so the last one needs only its length */
+        triangulate(r, &sources->white, next, size - 1, stop, record->factor);
+        real *row = record->factor + (size - 1) * r->columns.width + next;
+        const real length = column_norm(&sources->white, next + size - 1);
+        clear(row, stop - next);
+        row[size - 1] = length > TINY ? length : 0;
     }
 }
 

@@ -72,7 +72,7 @@ INLINE int read_out(real *target, const real *values, const real *offsets, int c
         return count ? LMI_UNDETERMINED : 0;
     }
     pack squares = {0}; /* their sum is NaN just where some entry is */
-    real total = 0, lanes[LANES];
+    real total = 0;
     int i = 0;
     for (; i + LANES <= count; i += LANES) {
         const pack sum = get(values + i) + get(offsets + i);
@@ -83,9 +83,7 @@ INLINE int read_out(real *target, const real *values, const real *offsets, int c
         target[i] = values[i] + offsets[i];
         total += magnitude(target[i]);
     }
-    put(lanes, squares);
-    for (i = 0; i < LANES; i++) total += lanes[i];
-    return is_nan(total) ? LMI_UNDETERMINED : 0;
+    return is_nan(total + sum_of(squares)) ? LMI_UNDETERMINED : 0;
 }
 
 #endif

@@ -83,10 +83,21 @@ PRIVATE void keep_sizes(lmi_horizon *w, const lmi_record *before, int slot)
         w->variances[slot * design->robust + i] = r->stage.covariance[(noises - design->robust + i) * (noises + 1)];
 }
 
+/* Whether the data determine all of the open window: no free source outlasts it, and none is lost on the way. */
+INLINE int is_determined(const lmi_horizon *w)
+{
+    const int count = w->counts->open.count;
+    const lmi_record last = record_of(w, count - 1);
+    int any_free = 0;
+    for (int j = 0; j < w->recursion.size; j++) any_free |= last.is_free[j];
+    for (int sample = 0; sample < count; sample++) any_free |= record_of(w, sample).counts->lost;
+    return !any_free;
+}
+
 /* Forget the columns of M, and set `moves` to be other than zero where the window's vector is undetermined. */
 PRIVATE void forget(lmi_horizon *w, real *moves)
 {
-    const int count = w->counts->open.count;
+    const int count = w->counts->open.count, may_move = !is_determined(w);
     const lmi_record last = record_of(w, count - 1);
     for (int i = 0; i < w->counts->columns; i++) w->column_of[w->owners[i]] = -1;
     w->counts->columns = w->counts->effects_known = 0;
@@ -94,7 +105,7 @@ PRIVATE void forget(lmi_horizon *w, real *moves)
     start_probe(&w->recursion, &last, w->probe);
     for (int sample = count - 1; sample >= 0; sample--) {
         const lmi_record record = record_of(w, sample);
-        move_probe(&w->recursion, &record, sample, w->probe);
+        if (may_move) move_probe(&w->recursion, &record, sample, w->probe);
         collect(w, sample, w->probe, moves);
     }
 }

@@ -253,13 +253,17 @@ PRIVATE void build_stage(lmi_recursion *r, int parts)
  */
 INLINE void refresh_loadings(lmi_recursion *r, int moves, int reads)
 {
-    const int n = r->model->states, width = r->columns.width;
-    for (int j = 0; j < r->stacked + r->model->unknowns; j++) {
-        const real *equations = plant_row(r, r->rows.states + j);
-        real *row = j < r->stacked ? r->stage.transition + j * width : r->stage.free + (j - r->stacked) * width;
-        if (j < r->stacked - n && !r->stage.loads[j]) r->stage.loads[j] = largest(equations, r->rows.width) > 0;
-        if (moves) multiply(row + next_x(r), equations, r->stage.solve, n);
-        if (reads) copy(row + r->columns.outputs, equations + n, r->model->outputs);
+    const int n = r->model->states, stacked = r->stacked, count = stacked + r->model->unknowns;
+    const int moved = moves ? n : 0;
+    const offset next = next_x(r), outputs = r->columns.outputs, width = r->columns.width, length = r->rows.width;
+    for (int j = 0; j < stacked - n; j++)
+        if (!r->stage.loads[j]) r->stage.loads[j] = largest(plant_row(r, r->rows.states + j), r->rows.width) > 0;
+    const real *equations = plant_row(r, r->rows.states), *solve = r->stage.solve;
+    real *row = r->stage.transition;
+    for (int j = 0; j < count; j++, equations += length, row += width) {
+        if (j == stacked) row = r->stage.free;
+        multiply(row + next, equations, solve, moved);
+        if (reads) copy(row + outputs, equations + n, r->model->outputs);
     }
     r->stage.counts->reach_known = 0;
 }

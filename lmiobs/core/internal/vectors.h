@@ -87,41 +87,37 @@ INLINE offset in_packs(offset count) { return count & -LANES; }
 INLINE void clear(real *target, int count)
 {
     const pack zero = {0};
-    offset i = 0;
-    SHORT for (; i < in_packs(count); i += LANES) put_in_loop(target + i, zero);
-    for (; i < count; i++) target[i] = 0;
+    SHORT for (offset i = 0; i < in_packs(count); i += LANES) put_in_loop(target + i, zero);
+    for (offset i = in_packs(count); i < count; i++) target[i] = 0;
 }
 
 /* target = source */
 INLINE void copy(real *target, const real *source, int count)
 {
-    offset i = 0;
-    SHORT for (; i < in_packs(count); i += LANES) put_in_loop(target + i, get(source + i));
-    for (; i < count; i++) target[i] = source[i];
+    SHORT for (offset i = 0; i < in_packs(count); i += LANES) put_in_loop(target + i, get(source + i));
+    for (offset i = in_packs(count); i < count; i++) target[i] = source[i];
 }
 
 /* target = factor source; the two may be the same */
 INLINE void scale(real *target, real factor, const real *source, int count)
 {
-    offset i = 0;
-    SHORT for (; i < in_packs(count); i += LANES) put(target + i, factor * get(source + i));
-    for (; i < count; i++) target[i] = factor * source[i];
+    SHORT for (offset i = 0; i < in_packs(count); i += LANES) put(target + i, factor * get(source + i));
+    for (offset i = in_packs(count); i < count; i++) target[i] = factor * source[i];
 }
 
 /* target = left right, entry by entry; the target may be either */
 INLINE void multiply(real *target, const real *left, const real *right, int count)
 {
-    offset i = 0;
-    SHORT for (; i < in_packs(count); i += LANES) put(target + i, get(left + i) * get(right + i));
-    for (; i < count; i++) target[i] = left[i] * right[i];
+    SHORT for (offset i = 0; i < in_packs(count); i += LANES) put(target + i, get(left + i) * get(right + i));
+    for (offset i = in_packs(count); i < count; i++) target[i] = left[i] * right[i];
 }
 
 /* target += factor source */
 INLINE void add(real *target, real factor, const real *source, int count)
 {
-    offset i = 0;
-    SHORT for (; i < in_packs(count); i += LANES) put(target + i, get(target + i) + factor * get(source + i));
-    for (; i < count; i++) target[i] += factor * source[i];
+    SHORT for (offset i = 0; i < in_packs(count); i += LANES)
+        put(target + i, get(target + i) + factor * get(source + i));
+    for (offset i = in_packs(count); i < count; i++) target[i] += factor * source[i];
 }
 
 /* target += the sum of four factors times their sources */
@@ -129,19 +125,28 @@ INLINE void add_four(real *target, const real *factors, const real *const *sourc
 {
     const real a = factors[0], b = factors[1], c = factors[2], d = factors[3];
     const real *A = sources[0], *B = sources[1], *C = sources[2], *D = sources[3];
-    offset i = 0;
-    for (; i < in_packs(count); i += LANES)
+    for (offset i = 0; i < in_packs(count); i += LANES)
         put(target + i, get(target + i) + a * get(A + i) + b * get(B + i) + c * get(C + i) + d * get(D + i));
-    for (; i < count; i++) target[i] += a * A[i] + b * B[i] + c * C[i] + d * D[i];
+    for (offset i = in_packs(count); i < count; i++) target[i] += a * A[i] + b * B[i] + c * C[i] + d * D[i];
 }
 
 /* target += factor source^2, entry by entry */
 INLINE void add_squares(real *target, real factor, const real *source, int count)
 {
-    offset i = 0;
-    for (; i < in_packs(count); i += LANES)
+    for (offset i = 0; i < in_packs(count); i += LANES)
         put(target + i, get(target + i) + factor * get(source + i) * get(source + i));
-    for (; i < count; i++) target[i] += factor * source[i] * source[i];
+    for (offset i = in_packs(count); i < count; i++) target[i] += factor * source[i] * source[i];
+}
+
+INLINE real sum_of(pack lanes)
+{
+#if LANES == 4
+    return (lanes[0] + lanes[2]) + (lanes[1] + lanes[3]);
+#elif LANES == 2
+    return lanes[0] + lanes[1];
+#else
+    return lanes;
+#endif
 }
 
 /* left' right */
@@ -149,28 +154,20 @@ INLINE real dot(const real *left, const real *right, int count)
 {
     pack sums = {0};
     real total = 0;
-    offset i = 0;
-    for (; i < in_packs(count); i += LANES) sums += get(left + i) * get(right + i);
-    for (; i < count; i++) total += left[i] * right[i];
-#if LANES == 4
-    return total + ((sums[0] + sums[2]) + (sums[1] + sums[3]));
-#elif LANES == 2
-    return total + (sums[0] + sums[1]);
-#else
-    return total + sums;
-#endif
+    for (offset i = 0; i < in_packs(count); i += LANES) sums += get(left + i) * get(right + i);
+    for (offset i = in_packs(count); i < count; i++) total += left[i] * right[i];
+    return total + sum_of(sums);
 }
 
 /* (left, right) = (cosine left + sine right, cosine right - sine left) */
 INLINE void rotate(real *left, real *right, real cosine, real sine, int count)
 {
-    offset i = 0;
-    for (; i < in_packs(count); i += LANES) {
+    for (offset i = 0; i < in_packs(count); i += LANES) {
         const pack a = get(left + i), b = get(right + i);
         put(left + i, cosine * a + sine * b);
         put(right + i, cosine * b - sine * a);
     }
-    for (; i < count; i++) {
+    for (offset i = in_packs(count); i < count; i++) {
         const real a = left[i], b = right[i];
         left[i] = cosine * a + sine * b;
         right[i] = cosine * b - sine * a;
@@ -187,62 +184,59 @@ INLINE real largest(const real *vector, int count)
 /* A quick look: false only if no entry of these rows is above `size`. */
 INLINE int any_above(const real *rows, int stride, int height, int count, real size)
 {
-    real total = 0, lanes[LANES];
-    int j = 0;
-    for (; j + LANES <= count; j += LANES) {
-        pack sums = {0};
-        for (int i = 0; i < height; i++) sums += get(rows + i * stride + j) * get(rows + i * stride + j);
-        put(lanes, sums);
-        for (int i = 0; i < LANES; i++) total += lanes[i];
-    }
-    return j < count || total > size * size;
+    pack sums = {0};
+    for (offset j = 0; j < in_packs(count); j += LANES)
+        for (offset i = 0; i < height; i++) sums += get(rows + i * stride + j) * get(rows + i * stride + j);
+    return in_packs(count) < count || sum_of(sums) > size * size;
 }
 
 INLINE int all_finite(const real *vector, int count)
 {
-    int finite = 1;
-    for (int i = 0; i < count; i++) finite &= is_finite(vector[i]);
-    return finite;
+    const pack zero = {0};
+    pack sums = zero; /* infinity times zero is NaN */
+    real total = 0;
+    for (offset i = 0; i < in_packs(count); i += LANES) sums += get(vector + i) * zero;
+    for (offset i = in_packs(count); i < count; i++) total += vector[i] * 0;
+    return !is_nan(count < LANES ? total : total + sum_of(sums));
 }
 
-/* `combine` for a constant number of packs. */
-INLINE void combine_packs(int packs, real *target, const real *base, const real *factors, const real *rows, int stride,
-                          int height)
+/* `combine` for a constant number of packs, from `at` on. */
+INLINE void combine_packs(int packs, offset at, real *target, const real *base, const real *factors, const real *rows,
+                          offset stride, offset height)
 {
     const pack zero = {0};
     pack sums[BLOCK];
-    UNROLLED for (int j = 0; j < packs; j++) sums[j] = base ? get(base + j * LANES) : zero;
-    for (int i = 0; i < height; i++, rows += stride) {
+    UNROLLED for (int j = 0; j < packs; j++) sums[j] = zero;
+    if (base) UNROLLED for (int j = 0; j < packs; j++) sums[j] = get(base + at + j * LANES);
+    rows += at;
+    for (offset i = 0; i < height; i++, rows += stride) {
         UNROLLED for (int j = 0; j < packs; j++) sums[j] += factors[i] * get(rows + j * LANES);
     }
-    UNROLLED for (int j = 0; j < packs; j++) put(target + j * LANES, sums[j]);
+    UNROLLED for (int j = 0; j < packs; j++) put(target + at + j * LANES, sums[j]);
 }
 
 /* target = base + sum of factors[i] rows[i], for i below `height`. `base` may be the target, or null for zero. */
 INLINE void combine(real *target, const real *base, const real *factors, const real *rows, int stride, int height,
                     int count)
 {
-    int at = 0;
-    while (at + LANES <= count) {
-        const int packs = least((count - at) / LANES, BLOCK);
-        const real *from = base ? base + at : base;
-        switch (packs) {
+    offset at = 0;
+    for (; at + BLOCK * LANES <= count; at += BLOCK * LANES)
+        combine_packs(BLOCK, at, target, base, factors, rows, stride, height);
 #if BLOCK == 8
-        case 8: combine_packs(8, target + at, from, factors, rows + at, stride, height); break;
-        case 7: combine_packs(7, target + at, from, factors, rows + at, stride, height); break;
-        case 6: combine_packs(6, target + at, from, factors, rows + at, stride, height); break;
-        case 5: combine_packs(5, target + at, from, factors, rows + at, stride, height); break;
-        case 4: combine_packs(4, target + at, from, factors, rows + at, stride, height); break;
-        case 3: combine_packs(3, target + at, from, factors, rows + at, stride, height); break;
-        case 2: combine_packs(2, target + at, from, factors, rows + at, stride, height); break;
-#endif
-        default: combine_packs(1, target + at, from, factors, rows + at, stride, height);
-        }
-        at += packs * LANES;
+    switch ((unsigned)count / LANES % BLOCK) {
+    case 7: combine_packs(7, at, target, base, factors, rows, stride, height); break;
+    case 6: combine_packs(6, at, target, base, factors, rows, stride, height); break;
+    case 5: combine_packs(5, at, target, base, factors, rows, stride, height); break;
+    case 4: combine_packs(4, at, target, base, factors, rows, stride, height); break;
+    case 3: combine_packs(3, at, target, base, factors, rows, stride, height); break;
+    case 2: combine_packs(2, at, target, base, factors, rows, stride, height); break;
+    case 1: combine_packs(1, at, target, base, factors, rows, stride, height); break;
+    default: break;
     }
-    for (; at < count; at++) {
+#endif
+    for (at = in_packs(count); at < count; at++) {
         real sum = base ? base[at] : 0;
-        for (int i = 0; i < height; i++) sum += factors[i] * rows[i * stride + at];
+        for (offset i = 0; i < height; i++) sum += factors[i] * rows[i * stride + at];
         target[at] = sum;
     }
 }

@@ -177,6 +177,7 @@ class IteratedReference(_SolvingEstimator, IteratedEstimator):
     def _solve_tangent(self, state: Online) -> Status:
         """Put cvxpy's solution in place of the core's, but for entries that the data leave open."""
         model, stage, count = self._model, state.c.window.recursion.stage, state.c.window.counts.open.count
+        state.call("describe")
         plants = []
         for sample in range(count):
             state.call("tangent", sample)
@@ -186,7 +187,6 @@ class IteratedReference(_SolvingEstimator, IteratedEstimator):
         status = self._solve_window(state, self._with_data(state, qp, self._kept(state).y))
         points = qp._signals.value[:, self._linearisation.signals] / self._linearisation.units
         trial = state.view(state.c.points.trial, *points.shape)
-        state.call("find_blanks")
         slots = np.arange(state.time + 1 - count, state.time + 1) % state.c.window.slots
         trial[:] = np.where(self._ring(state, "blanks")[slots], trial, points)
         return status

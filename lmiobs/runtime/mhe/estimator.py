@@ -118,6 +118,7 @@ class MovingHorizonEstimator(RecursiveEstimator):
             "model": model.fields(readout, prior, smoothing=True, spare_inputs=horizon + 3),
             **{"states": layout.n, "unknowns": layout.nf, "horizon": horizon, "lag": lag, "f_lag": f_lag},
             **{"each": rows.each, "earlier": rows.earlier, "robust": rows.huber, "huber": design["huber"]},
+            "first_x": len(rows.low),
             "capacity": min(bounds, _COLUMN_NUMBERS // (bounds + layout.n + layout.nf + layout.size)) + 1,
             "max_iterations": min(
                 (10 * bounds + 50) * (10 if design["relax"] or model.equations.is_nonlinear else 1), 2**30

@@ -31,8 +31,13 @@ class IteratedEstimator(MovingHorizonEstimator):
     ) -> tuple[str, Fields]:
         layout, rows = model.layout, self._rows
         self._linearisation = linearisation = Linearisation(model, len(model.equations.covariance))
-        readout, point_at = linearisation.readout(self._readout(layout), skipped=len(rows.low))
-        window = self._window_fields(model, readout, prior, lag, f_lag, design)
+        estimated = layout.select(layout.x(), layout.f())
+        if np.array_equal(rows.matrix[: len(estimated)], estimated):
+            first_x, quantities = 0, rows.matrix
+        else:
+            first_x, quantities = len(rows.matrix), np.vstack([rows.matrix, estimated])
+        readout, point_at = linearisation.readout(quantities)
+        window = self._window_fields(model, readout, prior, lag, f_lag, design) | {"first_x": first_x}
         bounded = np.pad(rows.matrix[:, layout.x()].any(axis=0), (0, layout.order - layout.n))
         return "iterated", {
             "window": window,

@@ -71,12 +71,9 @@ class Linearisation:
         ]
         self.units = model.units[self.signals]
 
-    def readout(self, first: Array, skipped: int = 0) -> tuple[Array, Indices]:
-        """Quantities that start with the rows `first`, and hold all of a point; and the row of each of its entries.
-
-        The first `skipped` rows are not looked at.
-        """
-        row_of = {int(row.argmax()): i for i, row in enumerate(first) if i >= skipped}
+    def readout(self, first: Array) -> tuple[Array, Indices]:
+        """Quantities that start with the rows `first`, and hold all of a point; and the row of each of its entries."""
+        row_of = {int(row.argmax()): i for i, row in enumerate(first) if np.count_nonzero(row) == 1 and row.max() == 1}
         further = [signal for signal in self.signals.tolist() if signal not in row_of]
         row_of |= {signal: len(first) + i for i, signal in enumerate(further)}
         rows = np.vstack([first, self.model.layout.select(np.array(further, int))])
@@ -107,6 +104,7 @@ class Linearisation:
             "tracked": self.tracked,
             "moving_parts": self._moving_parts(),
             "timed": system.dt == 0,
+            "fixed_outputs": self._has_fixed_outputs(),
             "has_corners": self._tangents is None or self._tangents.plant.form.has_corners,
             "slots": slots,
             "keeps_covariances": True,
@@ -138,6 +136,15 @@ class Linearisation:
             return any(signal.name in plant.unknowns for signal in sample_map.graph.variables(plant.form.right))
         slopes = [slope for row in sample_map.rows[: len(sample_map.E)] for slope in row.slopes.values()]
         return any(signal.name in plant.unknowns for signal in sample_map.graph.variables(slopes))
+
+    def _has_fixed_outputs(self) -> bool:
+        """Whether the outputs are linear in the point, and read no input. An angle's constant moves by whole turns."""
+        if self._tangents is None:
+            return False
+        plant, sample_map, _ = self._tangents
+        outputs, moved = sample_map.rows[self.model.m :], sample_map.signals[: sample_map.moved]
+        reads_others = not {*sample_map.graph.variables([row.value for row in outputs])} <= {*moved}
+        return not (reads_others or _is_curved(sample_map, outputs) or {*plant.angles} & {*plant.outputs})
 
     def _needed_noises(self) -> int:
         """Those of `w`, and those of `v` too if any reaches a state equation."""
