@@ -158,7 +158,7 @@ class Engine:
     """A program's online state, in memory of its own. `c` is its struct.
 
     To take one sample, fill `y`, `u`, `p` and `h`, call `step`, and read `results`. They lie end to end in
-    `result`, at these `places`.
+    `result`, at these `places`. `views` has them in order.
     """
 
     def __init__(self, program: Program) -> None:
@@ -172,9 +172,11 @@ class Engine:
 
         self._signals = {name: np.zeros((1, program.signals.get(name, 0)), dtype) for name in "yuph"}
         self.y, self.u, self.p, self.h = (rows[0] for rows in self._signals.values())
+        self.y_buffer: Any = memoryview(self.y)
         ends = [0, *accumulate(map(math.prod, program.results.values()))]
         self.result, self.places = np.zeros(ends[-1], dtype), [slice(*pair) for pair in pairwise(ends)]
         self.results = {name: self.result[place] for name, place in zip(program.results, self.places, strict=True)}
+        self.views = tuple(self.results.values())
         self._samples = list[Data]()
 
     @cached_property

@@ -148,19 +148,30 @@ LMI_API void lmi_filter_update(lmi_filter *filter, const real *y)
     filter->clock->head = 1 - filter->clock->head;
 }
 
-/* The record of a sample: the latest one again if that is steady and fits, or else a new one. */
-INLINE lmi_record record_for(lmi_filter *filter, const real *y, int fresh)
+/* Make the latest record that of a sample, unless it is steady and fits already. */
+INLINE void renew_record(lmi_filter *filter, const real *y, int fresh)
 {
     lmi_recursion *r = &filter->recursion;
     lmi_filter_clock *clock = filter->clock;
-    const lmi_record before = record_in(r, clock->head);
-    const int same = same_outputs(r, &before, y);
-    if (clock->steady && same && !fresh) return before;
+    const lmi_record latest = record_in(r, clock->head);
+    const int same = same_outputs(r, &latest, y);
+    if (clock->steady && same && !fresh) return;
     lmi_filter_update(filter, y);
-    const lmi_record record = record_in(r, clock->head);
     clock->streak = same && !(fresh && r->stage.counts->own) ? counted(clock->streak) : 0;
-    clock->steady = clock->streak && settled(r, &before, &record, clock->streak);
-    return record;
+    clock->steady = 0;
+    if (!clock->streak) return;
+    const lmi_record before = record_in(r, 1 - clock->head), record = record_in(r, clock->head);
+    clock->steady = settled(r, &before, &record, clock->streak);
+}
+
+/* Write f and its deviations. Returns LMI_UNDETERMINED or 0. */
+PRIVATE int read_unknowns(const lmi_filter *filter, const lmi_data *data, int k)
+{
+    const lmi_filter_design *design = filter->design;
+    const int nf = design->unknowns, ready = filter->clock->seen >= design->f_lag;
+    if (data->f_std) scale(row_out(data->f_std, k, nf), ready ? 1 : (real)NAN, filter->f_std, nf);
+    return read_out(row_out(data->f, k, nf), filter->values + column_of_f(filter), filter->offsets + design->states, nf,
+                    ready);
 }
 
 LMI_API int lmi_filter_take(lmi_filter *filter, const lmi_data *data, int k)
@@ -176,7 +187,8 @@ LMI_API int lmi_filter_take(lmi_filter *filter, const lmi_data *data, int k)
     if (status < 0) return status;
 
     const real *y = row_in(data->y, k, model->outputs);
-    const lmi_record record = record_for(filter, y, fresh);
+    renew_record(filter, y, fresh);
+    const lmi_record record = record_in(r, clock->head);
     correct(r, &record, filter->mean, values, values);
     const real energy = whiten(r, &record, row_out(data->innovation, k, model->outputs));
     if (data->log_density) data->log_density[k] = *filter->normaliser - energy / 2;
@@ -186,13 +198,12 @@ LMI_API int lmi_filter_take(lmi_filter *filter, const lmi_data *data, int k)
     copy(filter->mean, values + r->columns.next, r->columns.sources - r->columns.next);
     if (spoiled || *r->doubt > 0) status |= follow_doubt(r, &record, spoiled, filter->mean);
 
-    const real *x = values + r->columns.quantities, *f = values + column_of_f(filter);
+    const real *x = values + r->columns.quantities;
     if (design->readout.signals) x = states_from(filter, x);
     status |= read_out(row_out(data->x, k, n), x, filter->offsets, n, ready);
-    status |= read_out(row_out(data->f, k, nf), f, filter->offsets + n, nf, clock->seen >= design->f_lag);
-    if (data->f_std)
-        scale(row_out(data->f_std, k, nf), clock->seen >= design->f_lag ? 1 : (real)NAN, filter->f_std, nf);
-    if (cov) scale(cov, ready ? 1 : not_a_number(), filter->cov, cov_size(design));
+    if (nf) status |= read_unknowns(filter, data, k);
+    const real factor = ready ? 1 : not_a_number();
+    if (cov) combine(cov, 0, &factor, filter->cov, 0, 1, cov_size(design)); /* quicker than `scale` for so many */
 
     copy(r->cell.last, row_in(data->p, k, model->grid.parameters), model->grid.parameters);
     clock->input = wrapped(clock->input + 1, model->history);
@@ -207,7 +218,9 @@ LMI_API void lmi_filter_covariance(const lmi_filter *filter, real *cov)
 
 LMI_API int lmi_filter_run(lmi_filter *filter, const lmi_data *data, int first, int stop)
 {
+    const int size = cov_size(filter->design);
     for (int k = first; k < stop; k++) {
+        if (data->cov && k + 2 < stop) prefetch(row_out(data->cov, k + 2, size), size);
         data->status[k] = lmi_filter_take(filter, data, k);
         if (data->status[k] < 0) return k;
     }

@@ -43,7 +43,8 @@ INLINE void find_residual(lmi_horizon *w, const lmi_record *record, real *residu
 {
     const lmi_recursion *r = &w->recursion;
     const int time = w->counts->done.time;
-    correct_constraints(r, record, w->arrivals + time * r->size, w->drives + time * r->columns.width, w->weights);
+    correct_up_to(r, record, w->arrivals + time * r->size, w->drives + time * r->columns.width, w->weights,
+                  r->columns.next);
     write_residual(r, record, w->weights, residual);
 }
 

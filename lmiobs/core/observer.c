@@ -15,6 +15,7 @@ LMI_API void lmi_observer_place(lmi_observer *observer, const lmi_observer_desig
     observer->entries = take_reals(memory, design->padding, 1, terms);
     observer->results = take_reals(memory, design->padding, 1, results);
     observer->registers = place_registers(&design->tape, memory, design->padding);
+    observer->offsets = take_reals(memory, design->padding, 1, design->states + design->unknowns + design->outputs);
     observer->p = take_reals(memory, design->padding, 1, design->scheduled);
     place_cell(&observer->cell, &design->grid, memory, design->padding);
 }
@@ -24,7 +25,17 @@ LMI_API void lmi_observer_start(lmi_observer *observer)
     const lmi_observer_design *design = observer->design;
     for (int i = 0; i < design->depth; i++) copy(observer->ring + i * design->width, design->start, design->width);
     start_registers(&design->tape, observer->registers);
+    for (int i = 0, estimated = design->states + design->unknowns; i < estimated + design->outputs; i++)
+        observer->offsets[i] = !design->known[i] ? not_a_number() : i < estimated ? design->offsets[i] : 0;
     observer->cell.weights[0] = 1; /* of a plain plant's one member */
+}
+
+/* Whether a formula reads neighbouring entries of one row of the ring, which then need not be gathered. Within a row
+ * `back` falls, and each earlier row lies further back than all of it.
+ */
+INLINE int is_one_row(const lmi_formula *formula)
+{
+    return formula->terms && formula->back[0] - formula->back[formula->terms - 1] == formula->terms - 1;
 }
 
 /* The value of a `formula`, interpolated over the members of its `table`. */
@@ -34,12 +45,16 @@ PRIVATE const real *evaluate_formula(lmi_observer *observer, const lmi_formula *
     const int length = observer->design->depth * observer->design->width, now = observer->clock->now;
     for (int corner = 0; corner < cell->count; corner++) {
         const int member = table * observer->design->members + cell->members[corner];
-        const real weight = cell->weights[corner];
-        for (int j = 0; j < formula->terms; j++) {
-            const int at = now - formula->back[j];
-            observer->entries[j] = weight * observer->ring[at < 0 ? at + length : at];
+        const real weight = cell->weights[corner], *entries = observer->entries;
+        if (cell->count == 1 && is_one_row(formula)) {
+            entries = observer->ring + wrapped(now - formula->back[0], length);
+        } else {
+            for (int j = 0; j < formula->terms; j++) {
+                const int at = now - formula->back[j];
+                observer->entries[j] = weight * observer->ring[at < 0 ? at + length : at];
+            }
         }
-        combine(observer->results, corner ? observer->results : 0, observer->entries,
+        combine(observer->results, corner ? observer->results : 0, entries,
                 row_in(formula->weights, member, formula->terms * formula->results), formula->results, formula->terms,
                 formula->results);
     }
@@ -85,18 +100,6 @@ PRIVATE int fill_row(lmi_observer *observer, const real *y, const real *u, int m
     return status;
 }
 
-/* As `read_out`, with NaN for the entries that are not `known`. */
-INLINE int read_known(real *target, const real *values, const real *offsets, const int *known, int count, int ready)
-{
-    int status = read_out(target, values, offsets, count, ready);
-    for (int i = 0; i < count; i++) {
-        if (known[i]) continue;
-        target[i] = not_a_number();
-        status = LMI_UNDETERMINED;
-    }
-    return status;
-}
-
 LMI_API int lmi_observer_take(lmi_observer *observer, const lmi_data *data, int k)
 {
     const lmi_observer_design *design = observer->design;
@@ -114,13 +117,12 @@ LMI_API int lmi_observer_take(lmi_observer *observer, const lmi_data *data, int 
     status |= of_terms;
     const real *next = evaluate_formula(observer, &design->update, least(clock->missed, most(design->gaps, 0)));
     const real *found = next + design->order;
-    status |= read_known(row_out(data->x, k, n), found, design->offsets, design->known, n, clock->seen >= design->lag);
+    status |= read_out(row_out(data->x, k, n), found, observer->offsets, n, clock->seen >= design->lag);
     if (nf)
-        status |= read_known(row_out(data->f, k, nf), found + n, design->offsets + n, design->known + n, nf,
-                             clock->seen >= design->f_lag);
+        status |= read_out(row_out(data->f, k, nf), found + n, observer->offsets + n, nf, clock->seen >= design->f_lag);
     real *residual = row_out(data->residual, k, design->outputs);
     for (int i = 0; residual && i < design->outputs; i++)
-        residual[i] = design->known[n + nf + i] && !is_nan(y[i]) ? found[n + nf + i] : not_a_number();
+        residual[i] = is_nan(y[i]) ? y[i] : found[n + nf + i] + observer->offsets[n + nf + i];
 
     clock->now = wrapped(clock->now + design->width, design->depth * design->width);
     real *z = observer->ring + clock->now;

@@ -48,6 +48,7 @@ typedef struct {
     real *ring;
     real *registers;         /* the tape's; its numbers stay in them */
     real *entries, *results; /* scratch of evaluate_formula; its results last until its next call */
+    real *offsets;           /* added to (x, f) and to the residual; NaN for what is not known */
     real *p;                 /* scratch of one sample: its parameters, where those are inputs */
 } lmi_observer;
 

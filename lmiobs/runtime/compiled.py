@@ -22,7 +22,6 @@ from .estimator import Estimator, Samples
 STATUSES = [Status(value) for value in range(2 * max(Status))]  # quicker to look up than to make
 DAMAGED = "This state is damaged. Pass what get_state() returned for an estimator of the same design."
 _MANY_SAMPLES = 2**30  # where the core's counters stop
-_FLOAT = np.dtype(float)
 
 
 class Online(Engine):
@@ -69,10 +68,15 @@ class CompiledEstimator(Estimator[Online]):
         outputs, inputs, parameters = self._sizes
         if parameters or p is not None:
             state.p[...] = as_parameter_sample(self._parameters, p, y, state.time)
-        is_vector = type(y) is np.ndarray and y.dtype is _FLOAT and y.shape == (outputs,)
-        if not ((is_vector or is_plain(y, outputs)) and ((u is None and not inputs) or is_plain(u, inputs))):
+        if (inputs or u is not None) and not is_plain(u, inputs):
             y, u = as_sample(self.system, y, u, state.time)
-        state.y[...] = y
+        if type(y) is np.ndarray:
+            try:
+                state.y_buffer[:] = y  # checks the type and the shape as it copies, which is quicker than doing each
+            except (TypeError, ValueError, NotImplementedError):
+                state.y[...] = as_sample(self.system, y, u, state.time)[0]
+        else:
+            state.y[...] = y if is_plain(y, outputs) else as_sample(self.system, y, u, state.time)[0]
         if inputs:
             state.u[...] = u
         if (status := changed[1]() if changed else state.step()) < 0:

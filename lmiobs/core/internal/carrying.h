@@ -49,7 +49,7 @@ INLINE const real *carry(lmi_horizon *w, const lmi_record *record)
     const int left = wrapped(w->counts->done.time - last - 1, w->slots);
     real *vector = w->problem.free, *values = values_of(w, last), *moved = w->weights;
     if (!w->counts->effects_known) find_effects(w);
-    correct(r, record, w->arrivals + left * size, w->drives + left * width, values);
+    correct_up_to(r, record, w->arrivals + left * size, w->drives + left * width, values, r->columns.sources);
     copy(moved, w->arrivals + wrapped(left + 1, w->slots) * size, size);
     add(moved, -1, values + r->columns.next, size);
     combine(vector, w->carried, moved, w->effects, w->length, size, w->length);

@@ -302,7 +302,7 @@ PRIVATE void eliminate(pool *matrix, int columns, real threshold, int *pivots, r
 }
 
 /* Independent rows `root` with root' root = covariance, by Cholesky's method with pivots that do not depend on units.
- * Returns their number. `rest` is left with what they miss.
+ * Returns their number. If that is less than `size`, `rest` is left with what they miss.
  */
 PRIVATE int cholesky(const real *covariance, int size, real *root, real *rest)
 {
@@ -310,15 +310,18 @@ PRIVATE int cholesky(const real *covariance, int size, real *root, real *rest)
     for (int count = 0; count < size; count++) {
         real *row = root + count * size, share = SINGULAR * (real)size;
         int best = -1;
-        for (int i = 0; i < size; i++)
-            if (rest[i * size + i] > share * covariance[i * size + i] && covariance[i * size + i] > 0) {
-                share = rest[i * size + i] / covariance[i * size + i];
-                best = i;
-            }
+        for (int i = 0; i < size; i++) {
+            const real left = rest[i * (size + 1)], whole = covariance[i * (size + 1)];
+            if (!(left > share * whole && whole > 0)) continue;
+            share = left / whole;
+            best = i;
+            if (left == whole) break; /* none can have more left */
+        }
         if (best < 0) return count;
         scale(row, 1 / square_root(rest[best * size + best]), rest + best * size, size);
+        if (count == size - 1) break;
         for (int i = 0; i < size; i++)
-            if (row[i] != 0) add(rest + i * size, -row[i], row, size);
+            if (row[i] != 0 && i != best) add(rest + i * size, -row[i], row, size);
         for (int i = 0; i < size; i++) rest[i * size + best] = rest[best * size + i] = 0;
     }
     return size;

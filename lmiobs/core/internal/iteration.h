@@ -102,7 +102,8 @@ INLINE void read_innovations(lmi_iterated *m, const lmi_record *record, const re
 {
     lmi_horizon *w = &m->window;
     const lmi_recursion *r = &w->recursion;
-    correct_constraints(r, record, w->arrivals + time_of(w, w->counts->open.count - 1) * r->size, drive, w->weights);
+    const real *arrival = w->arrivals + time_of(w, w->counts->open.count - 1) * r->size;
+    correct_up_to(r, record, arrival, drive, w->weights, r->columns.next);
     whiten(r, record, row_out(data->innovation, k, r->model->outputs));
     write_residual(r, record, w->weights, row_out(data->residual, k, r->model->outputs));
 }

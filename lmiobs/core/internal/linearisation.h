@@ -76,29 +76,33 @@ INLINE real step_after(const lmi_nonlinear *plant, int slot, int is_newest)
     return is_newest ? 0 : plant->h[wrapped(slot + 1, plant->design->slots)];
 }
 
-/* Replace each curve's value by its tangent at the point, c = c(q0) + slope (q - q0), in the plant's columns from
- * `start` up to `stop`.
+/* Replace each curve's value by its tangent at the point, c = c(q0) + slope (q - q0), in the plant's first `count`
+ * columns.
  */
-PRIVATE void close_curves(lmi_nonlinear *plant, lmi_recursion *r, int slot, const real *point, int start, int stop)
+PRIVATE void close_curves(lmi_nonlinear *plant, lmi_recursion *r, int slot, const real *point, int count)
 {
     const lmi_model *model = r->model;
-    const int width = r->rows.width, first_argument = model->equations + model->outputs, count = stop - start;
+    const int width = r->rows.width, first_argument = model->equations + model->outputs;
     const real *open = row_in(plant->plants, slot, member_size(r));
-    for (int j = 0; j < r->rows.count; j++) {
-        copy(plant_row(r, j) + start, open + j * width + start, count);
-        copy(plant_row(r, j) + first_argument, open + j * width + first_argument, model->curves.count);
+    real *closed = r->stage.plant, *arguments = r->vector;
+    if (count == first_argument) {
+        copy(closed, open, member_size(r));
+    } else {
+        for (offset at = 0; at < member_size(r); at += width) {
+            copy(closed + at, open + at, count);
+            copy(closed + at + first_argument, open + at + first_argument, model->curves.count);
+        }
     }
-    real *arguments = r->vector;
     known_terms(r, plant->inputs[slot], arguments);
     combine(arguments, arguments, point, open + r->rows.states * width, width, r->stacked, width);
     for (int i = 0; i < model->curves.count; i++) {
-        const real *effect = open + (r->rows.curves + i) * width + start, q = arguments[first_argument + i];
+        const real *effect = open + (r->rows.curves + i) * width, q = arguments[first_argument + i];
         real slope = 0;
         const real value = curve_at(&model->curves, i, q, &slope);
-        add(plant_row(r, r->rows.constant) + start, value - slope * q, effect, count);
-        for (int j = r->rows.states; j < r->rows.count; j++) {
-            const real share = open[j * width + first_argument + i];
-            if (share != 0) add(plant_row(r, j) + start, slope * share, effect, count);
+        add(plant_row(r, r->rows.constant), value - slope * q, effect, count);
+        for (offset at = r->rows.states * width; at < member_size(r); at += width) {
+            const real share = open[at + first_argument + i];
+            if (share != 0) add(closed + at, slope * share, effect, count);
         }
     }
 }
@@ -158,9 +162,9 @@ PRIVATE void restore_covariance(const lmi_nonlinear *plant, lmi_recursion *r, in
  */
 INLINE int write_tangent(lmi_nonlinear *plant, lmi_recursion *r, int slot, const real *point, int groups, real h)
 {
-    const int m = r->model->equations, start = groups & (LMI_DYNAMICS | LMI_ALGEBRAIC) ? 0 : m;
     if (!has_curves(r)) return close_equations(plant, r, slot, point, groups, h);
-    close_curves(plant, r, slot, point, start, groups & LMI_OUTPUTS ? m + r->model->outputs : m);
+    /* To close all columns is the quickest. But while algebraic equations are iterated, the outputs must stay. */
+    close_curves(plant, r, slot, point, r->model->equations + (groups == LMI_ALGEBRAIC ? 0 : r->model->outputs));
     return 0;
 }
 

@@ -9,17 +9,18 @@
 /* values += gains' errors, in the columns up to `stop`. Each error is what its gain has to correct, and is kept. */
 INLINE void use_gains_up_to(const lmi_recursion *r, const lmi_record *record, real *values, int stop)
 {
-    const int width = r->columns.width, start = record->counts->any_exact ? record->counts->first : r->columns.next;
+    const offset width = r->columns.width;
+    const int start = record->counts->any_exact ? record->counts->first : r->columns.next;
     real *errors = r->errors;
     int gains = record->counts->gains;
     while (stop < width && gains && record->pivots[gains - 1] >= stop) gains--;
-    for (int i = 0; i < gains; i++) {
-        const int pivot = record->pivots[i];
-        real value = values[pivot];
-        for (int j = 0; j < i; j++) value += errors[j] * record->gains[j * width + pivot];
+    for (offset i = 0; i < gains; i++) {
+        const real *effect = record->gains + record->pivots[i];
+        real value = values[record->pivots[i]];
+        for (offset j = 0; j < i; j++, effect += width) value += errors[j] * *effect;
         errors[i] = -value;
     }
-    combine(values + start, values + start, errors, record->gains + start, width, gains, stop - start);
+    combine(values + start, values + start, errors, record->gains + start, (int)width, gains, stop - start);
 }
 
 INLINE void use_gains(const lmi_recursion *r, const lmi_record *record, real *values)
@@ -44,12 +45,12 @@ INLINE void correct(const lmi_recursion *r, const lmi_record *record, const real
     use_gains(r, record, values);
 }
 
-/* The same for the constraints alone, which is all that innovations and residuals need. */
-INLINE void correct_constraints(const lmi_recursion *r, const lmi_record *record, const real *mean, const real *drive,
-                                real *values)
+/* The same for the columns up to `stop`. Innovations and residuals need only the constraints. */
+INLINE void correct_up_to(const lmi_recursion *r, const lmi_record *record, const real *mean, const real *drive,
+                          real *values, int stop)
 {
-    predict_columns(r, record->counts->first, r->columns.next, mean, drive, values);
-    use_gains_up_to(r, record, values, r->columns.next);
+    predict_columns(r, record->counts->first, stop, mean, drive, values);
+    use_gains_up_to(r, record, values, stop);
 }
 
 /* LMI_INCONSISTENT if the corrected `values` break a noise-free constraint that had nothing left to fix.

@@ -21,7 +21,10 @@ PRIVATE void interpolate(lmi_recursion *r)
     copy(r->stage.plant, base, size);
     for (int corner = 1; corner < r->cell.count; corner++) {
         const real *member = row_in(r->model->members, r->cell.members[corner], size), weight = r->cell.weights[corner];
-        for (int i = 0; i < size; i++) r->stage.plant[i] += weight * (member[i] - base[i]);
+        real *plant = r->stage.plant;
+        for (offset i = 0; i < in_packs(size); i += LANES)
+            put(plant + i, get(plant + i) + weight * (get(member + i) - get(base + i)));
+        for (offset i = in_packs(size); i < size; i++) plant[i] += weight * (member[i] - base[i]);
     }
 }
 
@@ -184,7 +187,8 @@ INLINE int take_sample(lmi_recursion *r, const lmi_data *data, int k, const mome
     *fresh = parts || same_step;
 
     if (!data->keeps_inputs) keep_inputs(r, data, k, now->input);
-    if (model->inputs || own) known_drive(r, now->input, drive);
+    const int has_constant = own && largest(plant_row(r, r->rows.constant), r->rows.width) > 0;
+    if (model->inputs || has_constant) known_drive(r, now->input, drive);
     else clear(drive, r->columns.width);
     subtract_readings(r, row_in(data->y, k, model->outputs), drive);
     return status;

@@ -54,14 +54,10 @@ INLINE int wrapped(int at, int length) { return at < 0 ? at + length : at >= len
 INLINE int check_sample(const lmi_data *data, int k, int outputs, int inputs, int parameters)
 {
     const real *y = row_in(data->y, k, outputs);
-    int missing = 0, usable = all_finite(row_in(data->u, k, inputs), inputs);
-    usable &= all_finite(row_in(data->p, k, parameters), parameters);
-    for (int i = 0; i < outputs; i++) {
-        missing |= is_nan(y[i]);
-        usable &= !(magnitude(y[i]) > LARGEST);
-    }
-    if (!usable) return LMI_BAD_INPUT;
-    return missing ? LMI_MISSING : 0;
+    if (inputs && !all_finite(row_in(data->u, k, inputs), inputs)) return LMI_BAD_INPUT;
+    if (parameters && !all_finite(row_in(data->p, k, parameters), parameters)) return LMI_BAD_INPUT;
+    if (all_finite(y, outputs)) return 0;
+    return largest(y, outputs) > LARGEST ? LMI_BAD_INPUT : LMI_MISSING;
 }
 
 /* target = values + offsets, or NaN if the estimate is not yet `ready`. Returns LMI_UNDETERMINED or 0. */

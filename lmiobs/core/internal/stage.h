@@ -163,6 +163,10 @@ PRIVATE void find_exact(lmi_recursion *r)
     const int first = r->columns.outputs - stage->counts->algebraic, count = r->columns.next - first;
     const pool white = {stage->white, stage->counts->white, r->columns.width};
     pool rows = {r->work, count, white.count + count};
+    if (count == 1) { /* alone, it is exact only if it has no noise */
+        stage->counts->any_exact = stage->exact[first] = !(column_norm(&white, first) > 0);
+        return;
+    }
     for (int i = 0; i < count; i++) {
         const real size = column_norm(&white, first + i), inverse = size > 0 ? 1 / size : 0;
         for (int j = 0; j < white.count; j++) row_of(&rows, i)[j] = inverse * row_of(&white, j)[first + i];
@@ -194,14 +198,17 @@ INLINE void spread_noise(const lmi_recursion *r, const real *noises, int count, 
 {
     const lmi_terms *terms = &r->model->direct;
     const int first = r->size + r->model->unknowns;
-    int lowest = 0;
-    while (count > 0 && noises[count - 1] == 0) count--;
-    while (lowest < count && noises[lowest] == 0) lowest++;
     clear(r->vector, r->rows.width);
-    for (int j = lowest; j < count; j++)
-        if (noises[j] != 0) add(r->vector, noises[j], plant_row(r, r->rows.noises + j), r->rows.width);
+    int lowest = count, highest = -1; /* of the noises that are not zero */
+    for (int j = 0; j < count; j++) {
+        if (noises[j] == 0) continue;
+        add(r->vector, noises[j], plant_row(r, r->rows.noises + j), r->rows.width);
+        lowest = least(lowest, j);
+        highest = j;
+    }
     spread(r, r->vector, row, sweep);
-    for (int i = first_term(terms, first + lowest); i < terms->count && terms->signals[i] < first + count; i++)
+    if (!terms->count || terms->signals[terms->count - 1] < first + lowest) return;
+    for (int i = first_term(terms, first + lowest); i < terms->count && terms->signals[i] <= first + highest; i++)
         row[target_column(r, terms->targets[i])] += terms->weights[i] * noises[terms->signals[i] - first];
 }
 
@@ -215,7 +222,7 @@ PRIVATE void order_white(lmi_recursion *r)
         const real *row = stage->white + j * r->columns.width;
         int first = r->columns.outputs - stage->counts->algebraic, last = next, at = j;
         while (first < next && row[first] == 0) first++;
-        if (dot(row + next, row + next, r->columns.width - next) == 0)
+        if (row[next] == 0 && dot(row + next, row + next, r->columns.width - next) == 0)
             while (last > first && row[last] == 0) last--;
         stage->first_loads[j] = first;
         stage->last_loads[j] = last;

@@ -29,7 +29,9 @@ typedef real pack;
 #define BLOCK 1
 #endif
 
-#if LANES > 1 && (defined(__clang__) || __GNUC__ >= 8)
+#if LANES > 1 && defined(__clang__)
+#define UNROLLED /* it does so by itself, and worse if it is told a count */
+#elif LANES > 1 && __GNUC__ >= 8
 #define UNROLLED _Pragma("GCC unroll 8")
 #else
 #define UNROLLED
@@ -79,6 +81,18 @@ INLINE pack larger_of(pack a, pack b)
 }
 
 INLINE pack magnitudes(pack x) { return larger_of(x, -x); }
+
+/* Ask for memory that will soon be written, so that the processor does not have to wait for it. A cache line has at
+ * least 64 bytes. Past a few kilobytes, the processor sees the pattern by itself.
+ */
+INLINE void prefetch(real *target, int count)
+{
+#if LANES > 1
+    for (int i = 0; i < least(count, 512); i += (int)(64 / sizeof(real))) __builtin_prefetch(target + i, 1);
+#else
+    (void)target, (void)count;
+#endif
+}
 
 /* How many of `count` numbers fill whole packs. */
 INLINE offset in_packs(offset count) { return count & -LANES; }

@@ -110,8 +110,18 @@ class KalmanFilter(RecursiveEstimator):
         matrix: Any = row[cov].reshape(state.program.results["cov"])
         if self._readout and self._is_reduced(state):
             matrix = self._readout.covariance(matrix, np.isnan(row[x]), state.time - 1)
+        unknowns = row[f]
+        deviations = row[f_std] if unknowns.size else unknowns
         return KalmanEstimate(
-            self.system, row[x], row[f], matrix, status, row[residual], row[innovation], row[density.start], row[f_std]
+            self.system,
+            row[x],
+            unknowns,
+            matrix,
+            status,
+            row[residual],
+            row[innovation],
+            row[density.start],
+            deviations,
         )
 
     def _advance(self, state: Online, samples: Samples) -> KalmanEstimate:

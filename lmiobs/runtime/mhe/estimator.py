@@ -161,10 +161,11 @@ class MovingHorizonEstimator(RecursiveEstimator):
         return self._unpack(self._arrays_of(whole), state.get("models"))
 
     def _estimate(self, state: Online, status: Status) -> HorizonEstimate:
-        row, (x, f, residual, _, _) = state.result.copy(), state.places
-        violation, active, iterations = state.results["report"].tolist()
+        x, f, residual, report, _ = state.views
+        violation, active, iterations = report.tolist()
+        f = f.copy() if f.size else f
         return HorizonEstimate(
-            self.system, row[x], row[f], None, status, row[residual], violation, int(active), int(iterations)
+            self.system, x.copy(), f, None, status, residual.copy(), violation, int(active), int(iterations)
         )
 
     def _check_noises(self, changes: Any, noises: Any) -> None:

@@ -103,8 +103,8 @@ class ObserverLoop(CompiledEstimator):
             self._refuse(others)
         state = self._state
         status = self._step(state, y, u, p)
-        results = state.results
-        return Estimate(self.system, results["x"].copy(), results["f"].copy(), None, status, results["residual"].copy())
+        x, f, residual = state.views
+        return Estimate(self.system, x.copy(), f.copy() if f.size else f, None, status, residual.copy())
 
     def run(self, y: Numbers, u: Numbers = None, *, p: Numbers = None, **others: Any) -> Estimate:
         """Estimate a whole log from the initial state, leaving the online state alone.
