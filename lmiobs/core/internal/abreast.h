@@ -39,30 +39,40 @@ INLINE void run_abreast(const lmi_evaluator *e)
     }
 }
 
-/* The block of the `rates` at the block x, at the `times` that the lanes have reached and this `share` of a substep on.
- */
-PRIVATE void rates_abreast(const lmi_evaluator *e, const real *x, const real *times, const real *substeps, real share,
-                           real *rates)
+/* As `chain_rates`, for a constant `count` of columns of the rate in this `row` of the tape. */
+INLINE void chain_abreast(int count, const lmi_evaluator *e, int row, const real *x, real *rates)
 {
     const lmi_tangent_design *design = e->design;
-    const int n = design->states, row = (1 + design->moved) * ABREAST,
-              *starts = design->slope_starts + first_rate(design);
-    const int *values = design->values + first_rate(design);
+    const offset stride = (1 + design->moved) * ABREAST;
+    const pack zero = {0};
+    pack sums[3][ABREAST / LANES];
+    UNROLLED for (int c = 0; c < count; c++) EACH_PACK(p) sums[c][p / LANES] = zero;
+    for (offset j = design->slope_starts[row]; j < design->slope_starts[row + 1]; j++) {
+        const real *slope = e->lanes.registers + (offset)design->slope_registers[j] * ABREAST;
+        const real *from = x + design->slope_arguments[j] * stride;
+        UNROLLED for (int c = 0; c < count; c++) EACH_PACK(p) sums[c][p / LANES] +=
+            get(slope + p) * get(from + c * ABREAST + p);
+    }
+    UNROLLED for (int c = 0; c < count; c++) EACH_PACK(p) put(rates + c * ABREAST + p, sums[c][p / LANES]);
+}
+
+/* The block of the `rates` at the block of arguments, this `share` of a substep after the `times` that the lanes have.
+ */
+PRIVATE void rates_abreast(const lmi_evaluator *e, const real *times, const real *substeps, real share, real *rates)
+{
+    const lmi_tangent_design *design = e->design;
+    const offset n = design->states, stride = (1 + design->moved) * ABREAST;
+    const real *x = e->lanes.arguments;
     real *registers = e->lanes.registers, *time = registers + (design->tape.arguments - 2) * ABREAST;
     EACH_PACK(p) put(time + p, get(times + p) + get(substeps + p) * share);
-    for (int i = 0; i < n; i++) EACH_PACK(p) put(registers + i * ABREAST + p, get(x + i * row + p));
+    for (offset i = 0; i < n; i++) EACH_PACK(p) put(registers + i * ABREAST + p, get(x + i * stride + p));
     run_abreast(e);
-    for (int i = 0; i < n; i++, rates += row) {
-        EACH_PACK(p) put(rates + p, get(registers + values[i] * ABREAST + p));
-        for (offset c = ABREAST; c < row; c += ABREAST) {
-            pack sums[ABREAST / LANES] = {0};
-            for (offset j = starts[i]; j < starts[i + 1]; j++) {
-                const real *slope = registers + (offset)design->slope_registers[j] * ABREAST;
-                const real *from = x + (offset)design->slope_arguments[j] * row + c;
-                EACH_PACK(p) sums[p / LANES] += get(slope + p) * get(from + p);
-            }
-            EACH_PACK(p) put(rates + c + p, sums[p / LANES]);
-        }
+    for (int row = first_rate(design); row < first_rate(design) + n; row++, rates += stride) {
+        EACH_PACK(p) put(rates + p, get(registers + (offset)design->values[row] * ABREAST + p));
+        offset c = ABREAST;
+        for (; c + 3 * ABREAST <= stride; c += 3 * ABREAST)
+            chain_abreast(3, e, row, x + c, rates + c); /* as registers allow */
+        for (; c < stride; c += ABREAST) chain_abreast(1, e, row, x + c, rates + c);
     }
 }
 
@@ -93,8 +103,7 @@ INLINE void stages_abreast(const lmi_evaluator *e, const real *times, const real
     UNROLLED for (int i = 1; i < STAGES; i++)
     {
         sum_abreast(e, lanes->arguments, lanes->reached, dormand_prince.weights[i], i, h);
-        rates_abreast(e, lanes->arguments, times, substeps, dormand_prince.times[i],
-                      lanes->rates + i * size_abreast(e));
+        rates_abreast(e, times, substeps, dormand_prince.times[i], lanes->rates + i * size_abreast(e));
     }
     sum_abreast(e, lanes->errors, 0, dormand_prince.errors, STAGES, h);
 }
@@ -159,7 +168,7 @@ INLINE void piece_abreast(lmi_evaluator *e, progress *steps, real start, real en
         lanes->registers[(e->design->tape.arguments - 1) * ABREAST + lane] = (start + end) / 2;
     }
     copy(lanes->arguments, lanes->reached, size);
-    rates_abreast(e, lanes->arguments, times, substeps, 0, lanes->rates);
+    rates_abreast(e, times, substeps, 0, lanes->rates);
     for (int is_first = 1;; is_first = 0) {
         int moving = 0;
         for (int lane = 0; lane < count; lane++) {

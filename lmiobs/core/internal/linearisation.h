@@ -138,10 +138,11 @@ INLINE int close_equations(lmi_nonlinear *plant, lmi_recursion *r, int slot, con
     }
     if (status || !(groups & LMI_OUTPUTS)) return status;
     *plant->has_outputs = plant->design->fixed_outputs;
-    for (int i = 0, row = model->equations; i < model->outputs;
-         i++, row++) /* an angle is met by the shorter way round */
-        if (plant->design->angles[model->states + i] && !is_nan(y[i]))
-            constants[row] += TURN * scales[row] * turns_in(y[i] - plant->evaluator.values[row], TURN);
+    const int *is_angle = plant->design->angles + model->states;
+    for (int i = 0, row = model->equations; i < model->outputs; i++, row++) {
+        const real miss = y[i] - plant->evaluator.values[row]; /* an angle is met by the shorter way round */
+        if (2 * magnitude(miss) > TURN && is_angle[i]) constants[row] += TURN * scales[row] * turns_in(miss, TURN);
+    }
     return 0;
 }
 

@@ -308,22 +308,26 @@ PRIVATE void use_white_in_strips(lmi_recursion *r, lmi_record *record, pools *so
     }
 }
 
-/* Impose the constraints in the columns from `start` up to `stop`. */
-PRIVATE void constrain(lmi_recursion *r, lmi_record *record, pools *sources, int start, int stop)
+/* Give the free sources to the constraints from `start` up to `stop`. Each goes to whichever it loads most. */
+PRIVATE void constrain_free(lmi_recursion *r, lmi_record *record, pools *sources, int start, int stop)
 {
-    if (is_large(r) && sources->in_order && !sources->free.count && stop - start >= TILE_ROWS) {
-        use_white_in_strips(r, record, sources, start, stop);
-        return;
-    }
-    if (sources->free.count) { /* a free source goes to whichever column it loads most, out of order */
-        sources->in_order = 0;
-        join_white(r, sources, start, r->columns.next - 1);
-    }
+    sources->in_order = 0;
+    join_white(r, sources, start, r->columns.next - 1);
     for (int i = 0; i < sources->free.count; i++) {
         const int column = use_free(r, record, sources, start, stop);
         if (column < 0) break;
         record->spreads[column] = UNBOUNDED;
         record->counts->any_free = 1;
+    }
+}
+
+/* Impose the constraints in the columns from `start` up to `stop`. */
+PRIVATE void constrain(lmi_recursion *r, lmi_record *record, pools *sources, int start, int stop)
+{
+    if (sources->free.count) constrain_free(r, record, sources, start, stop);
+    if (is_large(r) && sources->in_order && stop - start >= TILE_ROWS) {
+        use_white_in_strips(r, record, sources, start, stop);
+        return;
     }
     for (int column = start; column < stop; column++)
         if (record->spreads[column] == PENDING) use_white(r, record, sources, column);

@@ -279,7 +279,10 @@ INLINE void refresh_loadings(lmi_recursion *r, int moves, int reads)
 INLINE void refresh_noise(lmi_recursion *r, int count)
 {
     const int n = r->model->states;
-    for (int j = 0; j < r->stage.counts->white; j++) {
+    for (int place = r->stage.counts->white - 1; place >= 0; place--) {
+        const int j = r->stage.white_order[place];
+        if (r->stage.last_loads[j] < r->columns.next && !r->stage.counts->coupled)
+            break; /* only constraints are left */
         if (r->stage.last_loads[j] < r->columns.next) continue;
         const real *root = r->stage.root + j * r->model->noises;
         real *x = r->stage.white + j * r->columns.width + next_x(r);
