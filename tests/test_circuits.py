@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 from lmiobs import Noise, System, design_kalman, smooth
 from lmiobs.linalg import sampling
-from lmiobs.runtime.recursion import equations
+from lmiobs.structure import scaling
 
 from .test_large_descriptor_plants import whole
 
@@ -72,6 +72,6 @@ def test_rounding_errors_in_place_of_zeros_do_no_harm(seed, monkeypatch):
 @pytest.mark.parametrize("seed", [1, 2, 4])
 def test_an_elimination_keeps_what_is_tiny_in_scaled_units(seed, monkeypatch):
     monkeypatch.setattr(sampling, "_MARGIN", 0)
-    monkeypatch.setattr(equations, "_FAINT", 0)
+    monkeypatch.setattr(scaling, "_FAINT", 0)
     plant, capacitors, y = circuit(seed)
     assert_allclose(design_kalman(plant.discretize(DT), NOISE).run(y).x, by_hand(plant, capacitors, y), atol=1e-6)

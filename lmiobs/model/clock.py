@@ -14,6 +14,7 @@ from ..arrays import Array, Mask
 from ..errors import InputError
 from .stamps import DATES, DAY, TIMES_OF_DAY, ZONED_DATES, looks_like_stamp, read_stamp
 from .time_format import ORDERS, TimeFormat, seconds_per
+from .time_numbers import PACKED, doubts
 
 NUMBERS = "numbers"
 _NEAR = 3 * 3600  # seconds: two stamps this close follow on, whatever the log's rate
@@ -22,9 +23,6 @@ _PLAIN_ISO = re.compile(r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d:\d\d(?:\.\d{1,9})?(Z?)")
 # In a header: a pattern of dates that is none of the usual ones, or a place whose clocks may change to summer time.
 _BEARS_ON_DATES = re.compile(r"(?i:yy)|\b(?:Africa|America|Asia|Atlantic|Australia|Canada|Europe|Pacific|US)/")
 _PATTERNS = {"YMD": "YY/MM/DD", "DMY": "DD/MM/YYYY", "MDY": "MM/DD/YYYY"}
-_PACKED = re.compile(r"(?:1[6-9]|2[01])\d{6}(?:\d\d){0,3}")  # a date as digits, with any hours, minutes and seconds
-# The counts of days whose origin is so long ago that few logs in seconds start among them, from 1900 to 2100.
-_DAY_COUNTS = {"a Julian day": (2_415_020, 2_488_070), "MATLAB's date in days": (693_962, 767_011)}
 _MARCH_1 = (date(2000, 3, 1) - date(1970, 1, 1)).days * DAY  # of the leap year in which dates without a year are read
 
 
@@ -113,7 +111,7 @@ class Clock:
         """What the column's times are, which its first cell shows."""
         if not self.kind:
             self.first = first = column.cells[0].strip()
-            is_compact = self.stated.order == "YMD" and _PACKED.fullmatch(first)
+            is_compact = self.stated.order == "YMD" and PACKED.fullmatch(first)
             if not is_compact and (_duration(first) or not looks_like_stamp(first)):
                 self.kind = NUMBERS
             elif stamp := read_stamp(first, self.stated.leading):
@@ -201,38 +199,15 @@ class Clock:
 
     def _question_unit(self, numbers: Array, column: Cells, report: Callable[[str], None]) -> None:
         """Numbers are seconds, unless the header says something else, or they look like another kind of clock."""
-        first, remedy, is_date = numbers[0], self.ask("ms"), re.search("dat|stamp|stempel", column.label, re.IGNORECASE)
+        remedy = self.ask("ms")
         if self.stated.puzzle:
             raise column.fault(0, f"has no known unit, since {self.stated.puzzle!r:.40} is not understood. {remedy}")
         if self.stated.order or self.stated.leading:
             raise column.fault(0, f"is a plain number, though the header gives a pattern of dates or times. {remedy}")
-        if layout := _packed_layout(numbers):
-            doubt = column.fault(0, f"may be seconds, or a date. {self.ask(layout)}")
-            # Seconds can look so by chance for a few rows, but hardly while more than their last two digits change.
-            if abs(first) > 1e11 or np.ptp(numbers // 100) > 0 or (is_date and first < 1e8):
-                raise doubt
-            report(f"{doubt} It is taken as seconds.")
-        elif _has_short_years(numbers):
-            doubt = column.fault(0, "and the times after it may be dates, with two digits for the year.")
-            report(f"{doubt} They are taken as seconds. If that is wrong, write the year with four digits.")
-        for name, (earliest, latest) in _DAY_COUNTS.items():
-            if earliest < first < latest:
-                doubt = column.fault(0, f"may be seconds, or {name}. {self.ask('d')}")
-                report(f"{doubt} It is taken as seconds.")
-        if abs(first) > 1e11:
-            raise column.fault(0, f"is too large to be seconds, and may count ms, us or ns from 1970. {remedy}")
-        if 25_000 < first < 75_000:  # the years 1968 to 2105
-            doubt = column.fault(0, f"may be seconds, or a spreadsheet's date in days. {self.ask('d')}")
-            if is_date:
-                raise doubt
-            if len(numbers) > 1 and np.median(np.diff(numbers)) < 0.05:
-                report(f"{doubt} It is taken as seconds.")
-        is_only_date = re.search(r"(?<![a-z])dat(?:e|um)(?![a-z]|.?time)", column.label, re.IGNORECASE)
-        if is_only_date and 1000 < first < 1e8:  # from a year to a day, as digits
-            raise column.fault(0, f"may be seconds, or a date. {self.ask('YYYYMMDD')}")
-        if _has_packed_minutes(numbers):
-            doubt = column.fault(0, "and the times after it may be hhmmss, since they jump at each minute.")
-            report(f"{doubt} They are taken as seconds. If that is wrong, write them as hh:mm:ss.")
+        for problem, is_grave in doubts(numbers, column.label, self.ask):
+            if is_grave:
+                raise column.fault(0, problem)
+            report(str(column.fault(0, problem)))
 
     def _question_pair(self, column: Cells, seconds: Array, report: Callable[[str], None]) -> None:
         doubt = column.fault(0, f"may be hours and minutes, or minutes and seconds. {self.ask('mm:ss')}")
@@ -311,33 +286,6 @@ def _chosen(clock: Clock, column: Cells, moments: Moments, orders: Mask, *, in_o
         first, second = (_PATTERNS[ORDERS[i]] for i in np.flatnonzero(orders)[::-1][:2])
         raise OpenOrder(str(column.fault(0, f"and the dates after it may be {first} or {second}. {clock.ask(second)}")))
     return orders
-
-
-def _packed_layout(numbers: Array) -> str | None:
-    """A layout such as `YYYYMMDDHH`, if nearly all of the first numbers are dates in it, from 1900 on."""
-    texts = [f"{number:.15g}" for number in numbers[:100].tolist()]
-    stamps = [read_stamp(text) for text in texts if _PACKED.fullmatch(text) and text >= "19"]
-    dates = sum(not np.isnan(stamp.days[0]) for stamp in stamps if stamp)
-    return "YYYYMMDDHHMMSS"[: len(texts[0])] if dates > 0.9 * len(texts) else None  # a damaged row does not hide it
-
-
-def _has_short_years(numbers: Array) -> bool:
-    """Whether the first numbers are dates such as 2401312359. Seconds may look so, but hardly across a hundred."""
-    first = numbers[:100]
-    digits = len(f"{first[0]:.15g}")
-    if len(first) < 3 or digits not in (6, 8, 10) or np.ptp(first // 100) == 0:
-        return False
-    return _packed_layout(20 * 10.0**digits + first) is not None
-
-
-def _has_packed_minutes(numbers: Array) -> bool:
-    """Whether numbers such as 125959 and 130000 are all times of day, and lose their longest steps when read so."""
-    hours, rest = np.divmod(numbers, 10_000)
-    minutes, seconds = np.divmod(rest, 100)
-    if len(numbers) < 2 or not ((hours >= 0) & (hours < 24) & (minutes < 60) & (seconds < 60)).all():
-        return False
-    # A minute's end adds at least 40 to a step. That is told from chance where the steps are 10 s or less.
-    return bool(np.diff(3600 * hours + 60 * minutes + seconds).max() <= 10 and np.diff(numbers).max() > 40)
 
 
 def _duration(text: str) -> tuple[str, float] | None:

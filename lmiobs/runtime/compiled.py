@@ -1,6 +1,7 @@
 """Estimators whose samples the core takes."""
 
 import math
+from abc import abstractmethod
 from collections.abc import Callable, Iterable
 from functools import cached_property
 from typing import Any
@@ -56,9 +57,9 @@ class CompiledEstimator(Estimator[Online]):
         """The program that an export is made from."""
         return self._program
 
+    @abstractmethod
     def _exported(self, padding: int) -> Fields:
         """That program's fields for a machine where memory counts, and where no sample brings its own matrices."""
-        return {**self._program.fields, "padding": padding}
 
     def _step(self, state: Online, y: Numbers, u: Numbers, p: Numbers, changed: Any = None) -> Status:
         """Take one sample through the engine's own buffers. The core checks the values of plain data.

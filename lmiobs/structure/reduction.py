@@ -36,8 +36,8 @@ class Reduction:
 
     @property
     def known(self) -> Mask:
-        """The entries of `f` that the equations determine, since they are in no combination without effect."""
-        return np.asarray(np.linalg.norm(self.alike, axis=1) <= self.ranks.tolerance)
+        """The entries of `f` that the equations determine."""
+        return _determined(self.alike, self.ranks)
 
     @property
     def units(self) -> tuple[Array, Array]:
@@ -101,7 +101,7 @@ def reduce_plant(system: System, *, stacked: bool = True, tolerance: float = TOL
         joint = joint.scaled(per_unit, np.ones(joint.A.shape[1]))._replace(E=joint.E)
     stairs, state, _, alike = descend(joint.E, joint.A, joint.delayed if stacked else {}, n, ranks)
     # An unknown input that stands in for others is no estimate of itself, so it gets zero rows too.
-    shown = np.r_[:n, n + np.flatnonzero(np.linalg.norm(alike, axis=1) <= tolerance)]
+    shown = np.r_[:n, n + np.flatnonzero(_determined(alike, ranks))]
     return Reduction(
         scales,
         joint,
@@ -114,6 +114,11 @@ def reduce_plant(system: System, *, stacked: bool = True, tolerance: float = TOL
         continuous=system.dt == 0,
         time_unit=unit,
     )
+
+
+def _determined(alike: Array, ranks: Ranks) -> Mask:
+    """The unknown inputs that are in none of the combinations without effect."""
+    return np.asarray(np.linalg.norm(alike, axis=1) <= ranks.tolerance)
 
 
 def independent_columns(matrix: Array, ranks: Ranks) -> tuple[Indices, Array]:

@@ -130,14 +130,20 @@ INLINE int close_equations(lmi_nonlinear *plant, lmi_recursion *r, int slot, con
     const real *y = kept_y(plant, r, slot), *scales = model->equation_scales;
     real *constants = plant_row(r, r->rows.constant);
     const slope_table table = {r->stage.plant, r->rows.width, constants, model->row_scales, scales};
+    int status = 0;
+    if (groups & LMI_OUTPUTS && plant->design->fixed_outputs) { /* at zero, so that it always rounds alike */
+        clear(signals_of(&plant->evaluator), plant->design->equations.signals);
+        status = evaluate(&plant->evaluator, LMI_OUTPUTS, 0, h, &table);
+        groups &= ~LMI_OUTPUTS;
+        *plant->has_outputs = 1;
+    }
     load_signals(plant, r, slot, point);
-    const int status = evaluate(&plant->evaluator, groups, plant->design->fixed_outputs ? 0 : y, h, &table);
+    if (!status) status = evaluate(&plant->evaluator, groups, y, h, &table);
     if (status) {
         copy(r->stage.plant, model->members, member_size(r)); /* so that no NaN stays behind */
         *plant->has_outputs = 0;
     }
     if (status || !(groups & LMI_OUTPUTS)) return status;
-    *plant->has_outputs = plant->design->fixed_outputs;
     const int *is_angle = plant->design->angles + model->states;
     for (int i = 0, row = model->equations; i < model->outputs; i++, row++) {
         const real miss = y[i] - plant->evaluator.values[row]; /* an angle is met by the shorter way round */

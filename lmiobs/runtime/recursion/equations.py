@@ -18,7 +18,6 @@ from ...structure.scaling import Scales, plant_scales
 
 # Of a curve's steepest slope. Any share would do that is no round number, at which terms might cancel by chance.
 _TYPICAL_SLOPE = 0.618
-_FAINT = 1e-8  # a scaled noise below this keeps under half of its digits beside the largest, which is near 1
 
 
 class Pace(NamedTuple):
@@ -93,33 +92,7 @@ class EquationTables:
 def plant_equations(system: System, noise: Noise, scales: Scales | None = None) -> EquationTables:
     """The equations of one discrete plant."""
     tables = Tables([system], system.operating_point)
-    return _equations(system, None, tables, noise, scales or _trusted_scales(system, noise))
-
-
-def _trusted_scales(system: System, noise: Noise) -> Scales:
-    """The plant's scales, unless rounding errors in its matrices have led them astray.
-
-    A part of the plant that acts on the rest only through such errors is scaled up by their inverse, so all that moves
-    it becomes tiny. Solving with `E` then mixes it with the other states, and rounds it away. The sign is a noise that
-    is tiny in these scales, and is not in those of the plant without its tiniest entries.
-    """
-    scales = plant_scales(system, noise)
-    if np.count_nonzero(system.E) <= len(system.E):  # nothing is mixed
-        return scales
-    drives = np.linalg.norm(np.hstack([system.Bw, system.Bv]) @ noise.root(system), axis=1)
-
-    def faintest(candidate: Scales) -> float:
-        return float((drives / candidate.equations)[drives > 0].min(initial=1))
-
-    if faintest(scales) > _FAINT:
-        return scales
-    A = {lag: _without_tiny_entries(matrix) for lag, matrix in system.lagged.A.items()}
-    others = plant_scales(system.replace(E=_without_tiny_entries(system.E), A=A), noise)
-    return others if faintest(others) > _FAINT else scales
-
-
-def _without_tiny_entries(matrix: Array) -> Array:
-    return np.where(np.abs(matrix) < _FAINT * np.abs(matrix).max(axis=0), 0.0, matrix)
+    return _equations(system, None, tables, noise, scales or plant_scales(system, noise))
 
 
 def family_equations(family: Family, noise: Noise) -> EquationTables:
