@@ -19,11 +19,11 @@ LMI_API void lmi_tangent_start(lmi_tangent *tangent)
     for (int i = 0; i < most(design->signals, equation_count(design)); i++) tangent->ones[i] = 1;
 }
 
-LMI_API int lmi_tangent_evaluate(lmi_tangent *tangent, int groups)
+LMI_API int lmi_tangent_evaluate(lmi_tangent *tangent, int groups, real share)
 {
     const lmi_tangent_design *design = tangent->evaluator.design;
     const slope_table table = {tangent->slopes, equation_count(design), tangent->constants, tangent->ones,
                                tangent->ones};
     copy(signals_of(&tangent->evaluator), tangent->signals, design->signals);
-    return evaluate(&tangent->evaluator, groups, 0, design->integrator.dt, &table);
+    return evaluate(&tangent->evaluator, groups, 0, share * design->integrator.dt, &table);
 }

@@ -66,7 +66,7 @@ def judge_sampling(system: Plant, sampled: Plant) -> float:
     whole = flow.sampled()
     drives = joined([sampled.lagged.B, {0: sampled.Bf}], axis=1)
     if probes.size:  # the sampled plant would feel a push within its own step, and later only through the states
-        drives = {0: whole.B[0]}
+        drives = {0: sampled.E @ whole.B[0]}
     kept = whole._replace(E=sampled.E, motion=added(sampled.lagged.A, {0: -sampled.E}), B=drives)
     return judged(plant, flow, whole, kept, dt, probes)
 

@@ -21,7 +21,8 @@ from .linear import linear_system, sampled_system
 from .reading import read_form
 from .sample_map import SampleMap
 from .simulation import simulate_equations
-from .tangents import sampled_tangents, trial_points, written_tangent
+from .tangents import sampled_tangents, tangent_form, written_tangent
+from .trial_points import trial_points
 
 
 class Equations(Immutable):
@@ -174,8 +175,18 @@ class Equations(Immutable):
         if not copy.is_linear:
             copy.require_sampleable()
             if any(signal.lag and signal.name in self.states for signal in self.form.signals):
-                judge_sampling(copy.tangent, copy.system)  # delayed states are interpolated, which is not exact
+                copy._judge_delayed_states()
         return copy
+
+    def _judge_delayed_states(self) -> None:
+        """They are interpolated, which is not exact. So the tangent is sampled in the same way, and compared.
+
+        The tangent of the sampled equations would not do: it follows a state that moves during the step.
+        """
+        point = self.trial_points()[0]
+        form = tangent_form(self.form, point)
+        sample_map = SampleMap(form, {}, point, self.sampling, (*self.states, *self.inputs, *self.unknowns))
+        judge_sampling(self.tangent, sampled_tangents(sample_map, [point])[0].system(form, self.dt))
 
     def linearize(self, x: Numbers = None, u: Numbers = None) -> System:
         """The tangent at a point, in the same kind of time.
@@ -264,12 +275,22 @@ class Equations(Immutable):
 
     def sample_map(self, slopes_in: tuple[str, ...], sampling: Sampling | None = None) -> SampleMap:
         """What one sample does, with slopes in the signals of those names. Continuous equations need a `sampling`."""
-        ranges = {name: ends_of(given) for name, given in self.ranges.items() if name not in self.periodic}
+        ranges = {name: ends for name, ends in self._ends.items() if name not in self.periodic}
         return SampleMap(self.form, ranges, self.trial_points()[0], sampling or self.sampling, slopes_in)
 
     def trial_points(self, near: Array | None = None) -> list[dict[str, float]]:
         """A few arbitrary points within the ranges, or else `near` that state."""
-        return trial_points(self.form.names, {name: ends_of(given) for name, given in self.ranges.items()}, near)
+        if near is None or not near.any():
+            return self._points_about_zero
+        return trial_points(self.form, self._ends, near)
+
+    @cached_property
+    def _points_about_zero(self) -> list[dict[str, float]]:
+        return trial_points(self.form, self._ends)
+
+    @property
+    def _ends(self) -> dict[str, tuple[float, float]]:
+        return {name: ends_of(given) for name, given in self.ranges.items()}
 
     def require_sampleable(self) -> None:
         """Refuse continuous equations whose algebraic ones do not fix the algebraic states."""

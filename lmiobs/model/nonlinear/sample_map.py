@@ -225,13 +225,13 @@ class Evaluator:
         )
         self._evaluate = engine.program.function("evaluate")
 
-    def __call__(self, rows: int, when: str) -> None:
-        """Evaluate these `Groups` of equations. `when` starts the message of an error."""
-        code = self._evaluate(self._engine.c, rows)
+    def __call__(self, rows: int, when: str, share: float = 1.0) -> None:
+        """Evaluate these `Groups` of equations, for this `share` of a step. `when` starts the message of an error."""
+        code = self._evaluate(self._engine.c, rows, share)
         if code == STEP_TOO_LONG and not self._floors.any():
             # States that have died away may be no larger than the rounding errors in their rates, as in exp(x) - 1.
             self._floors[:] = FLOOR * self._map.widths
-            code = self._evaluate(self._engine.c, rows)
+            code = self._evaluate(self._engine.c, rows, share)
         if code < 0:
             raise self._map.refusal(code, self._engine.c.evaluator.failed[0], when)
 

@@ -1,6 +1,8 @@
-"""Tangents of a plant's equations: at one point, and at points that show their structure."""
+"""Tangents of a plant's equations, as they are written and as they are sampled."""
 
 from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -8,13 +10,12 @@ import numpy as np
 from ...arrays import Array
 from ...errors import InputError
 from ..system import System
-from .form import Form, Names, Signal
+from .form import Form, Signal
 from .linear import Slopes, system_of, tangent_of
-from .ranges import Ranges
 from .sample_map import SIMULATING, Evaluator, Groups, SampleMap
 
-_TRIALS = 4  # points at which the structure of the equations is tried
-_ROUGHLY = 1e-4  # the integrator's tolerance there
+_ROUGHLY = 1e-4  # the integrator's tolerance where only the structure is wanted
+_SHARES_OF_A_STEP = (1.0, 1e-1, 1e-2, 1e-4)
 
 
 class Tangent(NamedTuple):
@@ -31,30 +32,21 @@ class Tangent(NamedTuple):
         return system_of(form, self.E, slopes, self.noises, dt, operating_point)
 
 
-def trial_points(names: Names, ranges: Ranges, near: Array | None = None) -> list[dict[str, float]]:
-    """A few points with nothing special about them: within the ranges, or else `near` that state.
-
-    The structure of the equations is read there. At a point such as rest, slopes vanish that elsewhere do not.
-    """
-    rng, columns = np.random.default_rng(0), {}
-    centres = {} if near is None else dict(zip(names.states, near.tolist(), strict=True))
-    for name in (*names.states, *names.inputs, *names.unknowns):
-        (low, high), shares = ranges.get(name, (-np.inf, np.inf)), rng.uniform(0.3, 0.7, _TRIALS)
-        if np.isfinite(high - low):
-            columns[name] = low + shares * (high - low)
-        else:
-            centre = min(max(centres.get(name, 0.0), low), high)
-            reach = 0.2 * abs(centre) or 1.0
-            columns[name] = centre - shares * reach if centre == high else centre + shares * reach
-    return [{name: float(values[trial]) for name, values in columns.items()} for trial in range(_TRIALS)]
-
-
 def written_tangent(form: Form, point: Mapping[str, float], when: str | None = None) -> Tangent:
     """Of the equations as they are written. With `when`, which starts the message, a slope must be finite."""
     values, slopes = tangent_of(form, {signal: point.get(signal.name, 0.0) for signal in form.signals})
     if when and not (finite := np.isfinite(sum(slopes.values(), values))).all():
         raise InputError(f"{when}, the equation in {form.lines[finite.argmin()]} has no finite slope. Choose another.")
     return Tangent(form.E, values, slopes, form.names.noises)
+
+
+def tangent_form(form: Form, point: Mapping[str, float]) -> Form:
+    """The linear equations that have the same slopes at a point, with 1 in place of any that has no value."""
+    graph, slopes = form.graph.copy(), written_tangent(form, point).slopes
+    signals = [graph.variable(signal) for signal in slopes]
+    matrix = np.nan_to_num(np.column_stack([*slopes.values()]), nan=1.0, posinf=1.0, neginf=1.0)
+    rows = [graph.combination(row.tolist(), signals) for row in matrix]
+    return replace(form, graph=graph, right=rows[: len(form.E)], readings=rows[len(form.E) :])
 
 
 def sampled_tangents(sample_map: SampleMap, points: list[dict[str, float]], when: str | None = None) -> list[Tangent]:
@@ -69,13 +61,20 @@ def sampled_tangents(sample_map: SampleMap, points: list[dict[str, float]], when
     for point in points:
         evaluate.signals[:] = [point.get(signal.name, 0.0) for signal in sample_map.signals]
         for rows in Groups:
-            try:
-                evaluate(rows, when or "")
-            except InputError:
-                if when:
-                    raise
-                if rows == Groups.DYNAMICS and sample_map.sampling:  # no step can be taken, so let nothing move
-                    evaluate.slopes[:n, :differential] = sample_map.E.T
+            if when:
+                evaluate(rows, when)
+            elif not _evaluates_roughly(evaluate, rows, sample_map) and rows == Groups.DYNAMICS and sample_map.sampling:
+                evaluate.slopes[:n, :differential] = sample_map.E.T  # no step can be taken, so let nothing move
         slopes = dict(zip(sample_map.signals[: sample_map.moved], evaluate.slopes.copy(), strict=False))
         tangents.append(Tangent(E, evaluate.values.copy(), slopes | added, noises))
     return tangents
+
+
+def _evaluates_roughly(evaluate: Evaluator, rows: Groups, sample_map: SampleMap) -> bool:
+    """Whether these rows have a tangent. If the plant runs away within the step, a part of that must do."""
+    is_integrated = rows == Groups.DYNAMICS and sample_map.sampling
+    for share in _SHARES_OF_A_STEP if is_integrated else (1.0,):
+        with suppress(InputError):
+            evaluate(rows, "", share)
+            return True
+    return False

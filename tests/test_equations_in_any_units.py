@@ -1,0 +1,58 @@
+"""Without ranges, nothing says how large a state is. What is read off the equations must not depend on its unit."""
+
+import json
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+from lmiobs import Equations, Noise, design_kalman, design_mhe
+
+pytestmark = pytest.mark.filterwarnings("error", "ignore:.*standard deviations")
+UNITS = [1e-9, 1e-4, 1, 1e4]
+
+
+def in_units(text, unit, **names):
+    """Equations in `a` and `b`, restated for states that are `unit` times as large."""
+    lines = [f"a = first / {unit}", f"b = second / {unit}", text]
+    text = "\n".join(lines).replace("der(a)", f"der(first) / {unit}").replace("der(b)", f"der(second) / {unit}")
+    return Equations(text.replace("late", f"(delay(first, 1.3) / {unit})"), states=["first", "second"], **names)
+
+
+@pytest.mark.parametrize("unit", UNITS)
+@pytest.mark.parametrize(
+    "rates",
+    [
+        "der(a) = 0.3 * a * a - a + leak\nder(b) = a - b",
+        "der(a) = b * b - a + leak\nder(b) = 8 * a * b - b",  # the slopes in the products are zero at rest
+    ],
+)
+def test_an_unknown_input_is_found_though_the_plant_would_run_away_from_a_state_of_one(rates, unit):
+    plant = in_units(f"{rates}\ny = a\nz = b", unit, outputs=["y", "z"], unknowns=["leak"]).discretize(0.5)
+    run = plant.simulate(f=0.05 * np.sin(np.arange(12)), x0=[0, 0.1 * unit])
+    kalman = design_kalman(plant, Noise((1e-6 * unit) ** 2, 1e-12), P0=(0.1 * unit) ** 2)
+    assert kalman.f_lag == 1
+    assert_allclose(kalman.run(run.y).f[:-1], run.f[:-1], atol=1e-5)
+
+
+@pytest.mark.parametrize("unit", UNITS)
+def test_a_short_step_under_a_state_delay_is_not_questioned(unit):
+    """The plant does not rest where it is judged, and its slopes change much within a step."""
+    rates = "der(a) = 2 - a * (1 + b * b) + 0.2 * sin(late) + u\nder(b) = 3 + a - b * (1 + a * a)\ny = a"
+    assert in_units(rates, unit, inputs=["u"], outputs=["y"]).discretize(0.1).dt == 0.1
+
+
+def test_nor_is_it_for_an_undriven_plant_with_an_algebraic_state():
+    text = "der(a) = -a + 0.2 * z + 0.2 * sin(delay(a, 1.3))\n0 = z + 0.1 * z**3 - a"
+    assert Equations(text, states=["a", "z"], outputs=["z"]).discretize(0.1).dt == 0.1
+
+
+def test_a_window_with_linear_outputs_resumes_to_the_last_digit():
+    text = "der(a) = b - sin(a)\nder(b) = -a * a - b\ny = 0.3 * a - 0.7 * b + 0.1"
+    plant, noise = Equations(text, states=["a", "b"], outputs=["y"]).discretize(0.2), Noise(1e-3, 1e-3)
+    y = plant.simulate(steps=20, x0=[0.3, 0.1], noise=noise, seed=0).y
+    running, resumed = (design_mhe(plant, noise, horizon=4, x0=[0.37, 0.11]) for _ in range(2))
+    for reading in y[:10]:
+        running.step(reading)
+    resumed.set_state(json.loads(json.dumps(running.get_state())))
+    assert_array_equal(*([mhe.step(reading).x for reading in y[10:]] for mhe in (running, resumed)))
