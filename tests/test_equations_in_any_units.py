@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from lmiobs import Equations, Noise, design_kalman, design_mhe
+from lmiobs import Equations, InputError, Noise, analyze, design_kalman, design_mhe
 
 pytestmark = pytest.mark.filterwarnings("error", "ignore:.*standard deviations")
 UNITS = [1e-9, 1e-4, 1, 1e4]
@@ -56,3 +56,26 @@ def test_a_window_with_linear_outputs_resumes_to_the_last_digit():
         running.step(reading)
     resumed.set_state(json.loads(json.dumps(running.get_state())))
     assert_array_equal(*([mhe.step(reading).x for reading in y[10:]] for mhe in (running, resumed)))
+
+
+@pytest.mark.parametrize("design", [design_kalman, design_mhe])
+@pytest.mark.parametrize("variance", [1e-6, 1e2, 1e8])
+def test_an_algebraic_equation_is_met_however_vast_the_noise_is_beside_the_states(design, variance):
+    """From above, Newton's method comes down a diode's exponential by only 26 mV a step."""
+    text = "current = 1e-14 * exp(drop / 0.026)\nnext(held) = 0.5 * held\n0 = supply - drop - held - 50 * current"
+    plant = Equations(text, states=["held", "drop"], inputs=["supply"], outputs=["held"])
+    options = {"horizon": 2} if design is design_mhe else {}
+    estimator = design(plant, Noise(variance, 1e-4), x0=[0, 0.5], P0=[0.01, np.inf], **options)
+    supply = np.array([1, 0.2, 2, 0.2, 1.5])
+    result = estimator.run(np.full(5, 0.1), supply)
+    held, drop = result.x.T
+    assert not result.status.any()
+    assert_allclose(drop + held + 50e-14 * np.exp(drop / 0.026), supply, atol=1e-4)
+
+
+def test_a_plant_with_no_tangent_near_zero_asks_for_a_point():
+    text = "der(radius) = speed\nder(speed) = -4e14 / radius**2"
+    plant = Equations(text, states=["radius", "speed"], outputs=["radius"]).discretize(10)
+    with pytest.raises(InputError, match="Name a point"):
+        analyze(plant)
+    assert analyze(plant, x=[7e6, 0]).x[0] == 7e6

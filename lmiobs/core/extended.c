@@ -141,14 +141,13 @@ INLINE int take_latest(lmi_extended *filter, int count, const lmi_data *data, in
 INLINE int settle_unknowns(lmi_extended *filter, int count, const lmi_data *data, int k)
 {
     const int nf = filter->recursion.model->unknowns;
-    const real *weights = filter->design->nonlinear.weights + filter->recursion.stacked;
+    const yardstick rule = {nf, 0, filter->design->nonlinear.weights + filter->recursion.stacked};
     lmi_search_state search = new_search(0);
     for (int round = 0;; round++) {
         const int status = take_latest(filter, count, data, k), is_last = round == NEWTON_PATIENCE;
         if (!filter->design->iterates_unknowns || (status < 0 && (is_last || !search.accepted))) return status;
         if (is_last) return status | LMI_NOT_CONVERGED;
-        if (search_on(&search, &filter->retakes, count, nf, weights, status >= 0) || is_ambiguous(&search))
-            return status;
+        if (search_on(&search, &filter->retakes, count, rule, status >= 0) || is_ambiguous(&search)) return status;
         if (round + 1 == NEWTON_PATIENCE) copy(filter->retakes.trial, filter->retakes.base, count * nf);
     }
 }

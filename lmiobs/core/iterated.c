@@ -56,7 +56,7 @@ INLINE int converge(lmi_iterated *m, int status, const lmi_data *data, int k)
     }
     for (;;) {
         m->progress->is_at_corner = search.blending != LMI_TANGENTS;
-        if (search_on(&search, &m->points, count, length, m->plant.design->weights, status >= 0)) return status;
+        if (search_on(&search, &m->points, count, yardstick_of(&m->plant), status >= 0)) return status;
         if (!search.rejections) flags = status;
         if (m->progress->iterations >= design->iterations) break;
         status = iterate_window(m, &search, data, k);

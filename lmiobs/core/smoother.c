@@ -192,9 +192,8 @@ LMI_API void lmi_smoother_return(lmi_smoother *smoother, const lmi_data *data, i
 
 LMI_API int lmi_smoother_search(lmi_smoother *smoother, int is_solved)
 {
-    const lmi_nonlinear *plant = &smoother->plant;
     const int count = smoother->design->points;
-    return search_on(&smoother->search, &smoother->trajectory, count, plant->point, plant->design->weights, is_solved);
+    return search_on(&smoother->search, &smoother->trajectory, count, yardstick_of(&smoother->plant), is_solved);
 }
 
 LMI_API void lmi_smoother_jump(lmi_smoother *smoother) { leave_line(&smoother->search); }

@@ -232,6 +232,18 @@ class FamilyAnalysis(Analysis):
         return "\n".join([*lines, *([f"At {self._place}:"] if self.fixed_modes.size else []), *self._mode_lines()])
 
 
+def _tangent_anywhere(plant: Equations) -> System:
+    """For a plant whose default point has no tangent, as at the foot of a square root."""
+    point = plant.trial_points()[0]
+    try:
+        return plant.linearize([point[name] for name in plant.states], [point[name] for name in plant.inputs])
+    except InputError:
+        raise InputError(
+            "The equations have no tangent at the default point, nor near it. Name a point at which the plant works, "
+            "with x and u, or give its signals ranges."
+        ) from None
+
+
 class TangentAnalysis(Analysis):
     """The analysis of nonlinear equations' tangent at the point `x`, `u`."""
 
@@ -241,8 +253,7 @@ class TangentAnalysis(Analysis):
         except InputError:
             if x is not None or u is not None:
                 raise
-            point = plant.trial_points()[0]  # the default point has no tangent, as at the foot of a square root
-            tangent = plant.linearize([point[name] for name in plant.states], [point[name] for name in plant.inputs])
+            tangent = _tangent_anywhere(plant)
         self.x, self.u = tangent.operating_point["x"], tangent.operating_point["u"]
         is_white = plant.sampling is not None and plant.sampling.is_white  # what it gathers depends on the point
         super().__init__(as_plant(tangent), None if noise is None or is_white else noise.root(tangent), tolerance)

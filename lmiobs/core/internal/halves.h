@@ -87,7 +87,7 @@ PRIVATE int iterate(lmi_extended *filter, taking *sample, int groups, int with_a
                      !complete_prediction(filter, &sample->record, points->solution))
                 return 0;
         }
-        if (search_on(&search, points, 1, plant->point, plant->design->weights, !status)) return 0;
+        if (search_on(&search, points, 1, yardstick_of(plant), !status)) return 0;
         if (groups != LMI_ALGEBRAIC && is_ambiguous(&search)) return 0;
     }
     /* The last trial may have had no value. */

@@ -33,22 +33,50 @@ INLINE lmi_search_state new_search(int may_blend)
     return search;
 }
 
-/* The step from the trial to its solution, in the weights. */
+/* How steps are measured. A point has `length` entries, the last of which are `noises`. */
+typedef struct {
+    int length, noises;
+    const real *weights;
+} yardstick;
+
+INLINE yardstick yardstick_of(const lmi_nonlinear *plant)
+{
+    const yardstick rule = {plant->point, plant->design->tracked, plant->design->weights};
+    return rule;
+}
+
+/* The step from the trial to its solution, in the weights.
+ *
+ * A state's weight comes from the largest noise. If sensors are far better than the model, the state may be much
+ * smaller than that, and so may the distances over which the equations bend. So its step is measured beside its values
+ * too.
+ */
 typedef struct {
     real energy, size;
-    real along; /* its product with the base's direction */
+    real relative; /* the size, with each state's step beside the smaller of its unit and its largest value */
+    real along;    /* its product with the base's direction */
 } step_sizes;
 
-INLINE step_sizes size_up(const lmi_search_points *points, int count, int length, const real *weights)
+INLINE step_sizes size_up(const lmi_search_points *points, int count, const yardstick *rule)
 {
-    step_sizes step = {0, 0, 0};
-    for (int first = 0; first < count * length; first += length)
-        for (int j = 0; j < length; j++) {
-            const real trial = points->trial[first + j], change = (points->solution[first + j] - trial) * weights[j];
-            step.energy += square(change);
-            step.along += change * points->direction[first + j] * weights[j];
-            step.size = larger(step.size, magnitude(change) - POINT_ROUNDING * magnitude(trial) * weights[j]);
+    const offset length = rule->length, total = count * length;
+    step_sizes step = {0, 0, 0, 0};
+    for (offset j = 0; j < length; j++) {
+        real energy = 0, along = 0, size = 0, peak = 0;
+        for (offset at = j; at < total; at += length) {
+            const real value = magnitude(points->trial[at]), change = points->solution[at] - points->trial[at];
+            energy += square(change);
+            along += change * points->direction[at];
+            size = larger(magnitude(change) - POINT_ROUNDING * value, size);
+            peak = larger(value, peak);
         }
+        const real weight = rule->weights[j],
+                   unit = j < length - rule->noises ? smaller(1, SMALL_STATE + weight * peak) : 1;
+        step.energy += square(weight) * energy;
+        step.along += square(weight) * along;
+        step.size = larger(step.size, weight * size);
+        step.relative = larger(step.relative, weight * size / unit);
+    }
     return step;
 }
 
@@ -64,11 +92,11 @@ INLINE int has_converged(const lmi_search_state *search, const step_sizes *step)
             CORNER_CONVERGENCE * (real)(1 << least(search->accepted / CORNER_PATIENCE, CORNER_DOUBLINGS));
         return larger(step->size, search->miss) <= tolerance;
     }
-    if (step->size <= CONVERGENCE) return 1;
-    if (!search->accepted || step->size > NEARLY_CONVERGED) return 0;
-    if (search->may_blend) return 0; /* even a short step may cross a corner */
-    if (search->turns > MOST_TURNS) return 1;
-    return search->share == 1 && step->size * step->size <= CONVERGENCE * (search->size - step->size);
+    if (step->relative <= CONVERGENCE) return 1;
+    if (!search->accepted) return 0;
+    if (search->turns > MOST_TURNS && step->size <= (search->may_blend ? CONVERGENCE : NEARLY_CONVERGED)) return 1;
+    if (search->may_blend || step->relative > NEARLY_CONVERGED) return 0; /* even a short step may cross a corner */
+    return search->share == 1 && step->relative * step->size <= CONVERGENCE * (search->size - step->size);
 }
 
 /* A share, rounded to two digits. It comes from a difference of nearly equal numbers, and would otherwise
@@ -125,12 +153,12 @@ INLINE void leave_line(lmi_search_state *search)
 /* Judge the trial, which has a solution if it `is_solved`, and put the next trial in its place. Returns whether the
  * search has converged; the next trial is then the solution. The first trial must be solved.
  */
-PRIVATE int search_on(lmi_search_state *search, const lmi_search_points *points, int count, int length,
-                      const real *weights, int is_solved)
+PRIVATE int search_on(lmi_search_state *search, const lmi_search_points *points, int count, yardstick rule,
+                      int is_solved)
 {
-    const int total = count * length;
-    step_sizes step = {UNBOUNDED, UNBOUNDED, 0};
-    if (is_solved) step = size_up(points, count, length, weights);
+    const int total = count * rule.length;
+    step_sizes step = {UNBOUNDED, UNBOUNDED, UNBOUNDED, 0};
+    if (is_solved) step = size_up(points, count, &rule);
     if (is_finite(step.energy) && has_converged(search, &step)) {
         copy(points->base, points->trial, total);
         copy(points->trial, points->solution, total);

@@ -70,7 +70,9 @@
 /* The line search. Steps are in deviations of the noises, and in the states' scaled units, which are about as large. */
 #define CONVERGENCE BY_PRECISION(1e-6, 3e-3F) /* the distance from the minimum at which an iteration ends */
 #define NEARLY_CONVERGED                                                                                               \
-    BY_PRECISION(1e-3, 3e-2F)         /* the longest step that may be the last; equations are met to its square */
+    BY_PRECISION(1e-3, 3e-2F) /* the longest step that may be the last; equations are met to its square */
+#define SMALL_STATE                                                                                                    \
+    BY_PRECISION(1e-4, 0.1F)          /* of its unit: in a smaller state, the others' rounding errors would show */
 #define POINT_ROUNDING (16 * EPSILON) /* the share of a point that is rounding errors */
 #define CORNER_CONVERGENCE BY_PRECISION(1e-5, 3e-3F) /* the step, and the miss of an equation, at which blends end */
 #define CORNER_PATIENCE 12 /* iterations. Most searches at a corner of a race car's tyre curves end within 20, */
