@@ -6,7 +6,9 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from lmiobs import Equations, InputError, Noise, analyze, design_kalman, design_mhe
+from lmiobs import Equations, InputError, Noise, analyze, design_diagnoser, design_kalman, design_mhe
+from lmiobs.structure.family_reduction import reduce_family
+from lmiobs.structure.open_loop import open_loop
 
 pytestmark = pytest.mark.filterwarnings("error", "ignore:.*standard deviations")
 UNITS = [1e-9, 1e-4, 1, 1e4]
@@ -79,3 +81,34 @@ def test_a_plant_with_no_tangent_near_zero_asks_for_a_point():
     with pytest.raises(InputError, match="Name a point"):
         analyze(plant)
     assert analyze(plant, x=[7e6, 0]).x[0] == 7e6
+
+
+def laser(**options):
+    """A laser diode in SI units. Its gain and its losses are each 30 times the sample rate, and nearly cancel."""
+    text = """
+    gain = 1e4 * (carriers - 1e8) * photons
+    der(carriers) = current / 1.6e-19 - carriers / 2e-9 - gain
+    der(photons) = gain - photons / 2e-12 + 1e-5 * carriers / 2e-9
+    power = 1e-8 * photons
+    """
+    names = {"states": ["carriers", "photons"], "inputs": ["current"], "outputs": ["power"]}
+    return Equations(text, **names, **options).discretize(2e-11), Noise([1e8, 1e4], 1e-10)
+
+
+def test_a_filter_that_would_have_to_invert_the_plant_unstably_raises_no_alarm():
+    plant, noise = laser()
+    current = 0.02 + 0.002 * np.sin(np.arange(50) / 4)
+    y = plant.simulate(current, x0=[1.507e8, 1.07e5], noise=noise, seed=1).y
+    diagnoser = design_diagnoser(plant, noise, ["power", "current"], x0=[1.5e8, 1e5], P0=[1e12, 1e8])
+    healthy = diagnoser.run(y, current)
+    assert not healthy.alarm.any() and not healthy.status.any()
+    y[30:] += 1e-3
+    for sample in zip(y[:40], current[:40], strict=True):
+        diagnoser.step(*sample)
+    diagnoser.set_state(diagnoser.get_state())
+    assert diagnoser.step(y[40], current[40]).suspects.all()
+
+
+def test_terms_that_nearly_cancel_a_vast_linear_part_are_no_reason_to_lose_a_state():
+    plant, _ = laser(ranges={"carriers": (1.49e8, 1.52e8), "photons": (2e4, 2e5), "current": (0.018, 0.022)})
+    assert reduce_family(open_loop(plant), stacked=True, gaps=False).stairs.A.shape == (2, 2)

@@ -102,10 +102,11 @@ LMI_API int lmi_diagnoser_take(lmi_diagnoser *diagnoser, const lmi_data *data, i
     sample.innovation = diagnoser->innovation;
     for (int j = 0; j <= faults; j++) {
         sample.residual = j == 0 ? row_out(data->residual, k, design->outputs) : 0;
-        int outcome = with_member(design->members + j, &memory, TAKE, &sample);
+        const int is_idle = design->members[j].is_idle;
+        int outcome = with_member(design->members + j, &memory, is_idle ? ONLY_PLACE : TAKE, &sample);
         if (outcome < 0 && j == 0) return outcome;
         if (outcome < 0) outcome = LMI_NOT_CONVERGED; /* the others have moved on, so this one passes the sample over */
-        keep_findings(diagnoser, j, !(outcome & LMI_NOT_CONVERGED), row + j * each);
+        keep_findings(diagnoser, j, !is_idle && !(outcome & LMI_NOT_CONVERGED), row + j * each);
         /* A broken equation that has no noise leaves no innovation, but is as plain a sign as there can be. */
         ratios[2 * j] = outcome & LMI_INCONSISTENT ? UNBOUNDED : 0;
         status |= outcome & ~LMI_UNDETERMINED;

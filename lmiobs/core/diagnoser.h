@@ -15,7 +15,8 @@ typedef struct {
     int is_extended; /* which of the two designs it has */
     lmi_filter_design filter;
     lmi_extended_design extended;
-    int fault; /* where its fault is among its unknown inputs */
+    int fault;   /* where its fault is among its unknown inputs */
+    int is_idle; /* it could find nothing, and is not run */
 } lmi_member;
 
 typedef struct {

@@ -79,6 +79,8 @@ def reduce_family(plant: OpenLoop, stacked: bool, gaps: bool) -> FamilyReduction
     copies = longest_delay(plant) if stacked else fewest
     equations = member_equations(plant, copies)
     rows, columns = member_scales(plant, equations)
+    if _is_ordinary(plant):  # E must stay the identity, even beside an A so large that the scaling would pair by that
+        rows[: len(equations.sources)] = columns
     _require_one_e(plant, rows, columns)
     joint, height = equations.joint, equations.height
     E, A = (matrix[:height] / rows[:, None] * columns for matrix in (joint.E, joint.A.mean(axis=0)))

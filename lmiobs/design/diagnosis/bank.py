@@ -28,10 +28,15 @@ def member_for(
     ready = prepared(own, noise, hold, x0, P0)
 
     analyses = [Analysis(each) for each in ready.plants] if system.unknowns else [Analysis(ready.plants[0])]
-    if any((np.abs(analysis.fixed_modes) > _GROWING).any() for analysis in analyses):
+    grows = any((np.abs(analysis.fixed_modes) > _GROWING).any() for analysis in analyses)
+    if grows:
         # The innovations never see such a mode. But its variance would grow until its rounding errors swamped them,
         # unless it is unknown from the start.
         ready = ready._replace(prior=Prior(x0, np.diag(np.full(len(x0), np.inf)), False))
     f_lag = 0 if fault is None else max(analysis.f_lag or 0 for analysis in analyses)
     kind = ExtendedFilter if ready.equations.is_nonlinear else KalmanFilter
-    return Member(kind(ready.equations, ready.prior, 0, f_lag, {"noise": noise}), len(system.unknowns) - 1)
+    # Nonlinear equations would be linearised where that mode has run to. If the unknown inputs use up every output,
+    # nothing can come of that but innovations that should not be there.
+    has_innovations = any(len(analysis.reduction.stairs.D) for analysis in analyses)
+    is_idle = fault is not None and ready.equations.is_nonlinear and grows and not has_innovations
+    return Member(kind(ready.equations, ready.prior, 0, f_lag, {"noise": noise}), len(system.unknowns) - 1, is_idle)

@@ -25,10 +25,11 @@ _BAD_MATRIX = -3  # the core's code
 
 
 class Member(NamedTuple):
-    """A filter of the bank, and where its fault is among its unknown inputs."""
+    """A filter of the bank, and where its fault is among its unknown inputs. One that is idle is not run."""
 
     filter: KalmanFilter
     fault: int
+    is_idle: bool
 
 
 class DiagnosisReport(Protocol):
@@ -206,7 +207,7 @@ class Diagnoser(CompiledEstimator):
     def _member_memories(self, state: Online) -> Iterator[tuple[KalmanFilter, tuple[Any, Any]]]:
         """A copy of each member, with its part of the bank's memory. That is laid out as its own would be."""
         reals = ints = 0
-        for member, _ in self._members:
+        for member in (each.filter for each in self._members):
             yield copy(member), _memory(state, member._program, reals, ints)
             reals, ints = reals + member._program.reals, ints + member._program.ints
 
@@ -257,7 +258,7 @@ class Diagnoser(CompiledEstimator):
 
 def _member_fields(member: Member, fields: Fields) -> Fields:
     kind = member.filter._program.kind
-    return {"is_extended": kind == "extended", kind: fields, "fault": member.fault}
+    return {"is_extended": kind == "extended", kind: fields, "fault": member.fault, "is_idle": member.is_idle}
 
 
 def _memory(state: Online, program: Program, reals: int = 0, ints: int = 0) -> tuple[Any, Any]:
