@@ -1,21 +1,22 @@
 """Times the estimators of large descriptor plants, and the filter beside NumPy on the plant reduced by hand.
 
-The parts `grid_estimators`, `circuit` and `chain` also run on release 0.2.0: put its checkout on PYTHONPATH.
-The last two need LMIOBS_DATA.
+It also runs on release 0.2.0: put its checkout on PYTHONPATH. The parts `circuit` and `chain` need LMIOBS_DATA.
 """
 
 import os
 import time
+from functools import partial
 from pathlib import Path
 
 from timing import each_call, print_table, run_parts  # isort: skip
 
 import numpy as np
 import scipy.io
+import scipy.linalg
 
 from lmiobs import Bounds, Noise, System, design_kalman, design_mhe, smooth
 
-SAMPLES = 60
+SAMPLES = 600
 HORIZON = 5
 SECONDS = 3  # after which a slow estimator is given no more samples
 
@@ -46,15 +47,19 @@ def with_a_gap_in_each(y):
     return y
 
 
-def numpy_step(system, Q, R, order, P0):
-    """The textbook filter on the first `order` states. It leaves out the algebraic equations' noise in the readings."""
-    A, G, C = system.A[:order, :order], system.Bw[:order], system.C @ system.E[:, :order]
-    state, Q = [np.zeros(order), P0 * np.eye(order)], Q * G @ G.T
+def numpy_step(system, noise):
+    """The textbook filter on the states that have memory. It leaves out the algebraic equations' noise in the readings.
+
+    A sampled plant's `E` projects on those states.
+    """
+    basis = scipy.linalg.orth(system.E, rcond=1e-9)
+    A, G, C = basis.T @ system.A @ basis, basis.T @ system.E @ system.Bw, system.C @ basis
+    state, Q = [np.zeros(len(A)), 1e-4 * np.eye(len(A))], noise.Q * G @ G.T
 
     def step(y):
         (x, P), H = state, C[seen := ~np.isnan(y)]
         shared = H @ P
-        gain = np.linalg.solve(shared @ H.T + R * np.eye(len(H)), shared).T
+        gain = np.linalg.solve(shared @ H.T + noise.R * np.eye(len(H)), shared).T
         x, P = x + gain @ (y[seen] - H @ x), P - gain @ shared
         state[:] = A @ x, A @ P @ A.T + Q
         return x
@@ -62,26 +67,12 @@ def numpy_step(system, Q, R, order, P0):
     return step
 
 
-def grids():
-    rows = []
-    for side in (11, 17):
-        system, noise, P0 = read_grid(side)
-        order = np.count_nonzero(np.isfinite(P0))
-        y = with_a_gap_in_each(system.simulate(steps=SAMPLES, noise=noise, seed=0).y)
-        steps = design_kalman(system, noise, P0=P0).step, numpy_step(system, noise.Q, noise.R, order, 1e-4)
-        own, its = np.median([[np.median(each_call(step, y)[0]) for step in steps] for _ in range(5)], axis=0)
-        rows.append(
-            (f"grid-{side}", len(system.states), order, f"{1e3 * own:.2f}", f"{1e3 * its:.2f}", f"{own / its:.1f}")
-        )
-    print_table(["Plant", "States", "With memory", "lmiobs, ms", "NumPy, ms", "Times NumPy"], rows)
-
-
-def step_time(estimator, y, u):
-    """The median time of a step after the first two, and how many were taken."""
+def step_times(steps, y):
+    """The median time of each of the `steps` after its first two, and how many samples they took. They take turns."""
     times = []
-    while len(times) < len(y) and (len(times) < 4 or sum(times[2:]) < SECONDS):
-        times += each_call(lambda k: estimator.step(y[k], u[k]), [len(times)])[0]
-    return np.median(times[2:]), len(times)
+    while len(times) < len(y) and (len(times) < 8 or np.sum(times[2:]) < SECONDS):
+        times.append([each_call(step, [y[len(times)]])[0][0] for step in steps])
+    return np.median(times[2:], axis=0), len(times)
 
 
 def smoothing_time(system, noise, y, u, P0):
@@ -96,21 +87,25 @@ def smoothing_time(system, noise, y, u, P0):
 
 def estimators(name, system, noise, P0):
     """A row of times for each sample. The MHE bounds the last eight states, by half of what they reach."""
-    log = system.simulate(np.zeros((10 * SAMPLES, len(system.inputs))), noise=noise, seed=0)
-    y, limits = with_a_gap_in_each(log.y), np.full(len(system.states), np.inf)
+    log = system.simulate(np.zeros((SAMPLES, len(system.inputs))), noise=noise, seed=0)
+    y, u, limits = with_a_gap_in_each(log.y), log.u[0], np.full(len(system.states), np.inf)
     limits[-8:] = 0.5 * np.abs(log.x[:, -8:]).max(axis=0)
-    filtering, count = step_time(design_kalman(system, noise, P0=P0), y, log.u)
-    smoothing = smoothing_time(system, noise, y[: count + 2], log.u[: count + 2], P0)
+    kalman = design_kalman(system, noise, P0=P0)
+    (filtering, its), count = step_times([partial(kalman.step, u=u), numpy_step(system, noise)], y)
+    smoothing = smoothing_time(system, noise, y[:count], log.u[:count], P0)
     mhe = design_mhe(system, noise, horizon=HORIZON, bounds=Bounds(x=(-limits, limits)), P0=P0, relax=True)
-    times = filtering, smoothing, step_time(mhe, y, log.u)[0]
-    return name, len(system.states), round(np.trace(system.E)), *(f"{1e3 * each:.2f}" for each in times)
+    (window,), _ = step_times([partial(mhe.step, u=u)], y)
+    times = [f"{1e3 * each:.3g}" for each in (filtering, its, smoothing, window)]
+    return name, len(system.states), round(np.trace(system.E)), *times[:2], f"{filtering / its:.1f}", *times[2:]
 
 
 def print_estimators(*rows):
-    print_table(["Plant", "States", "With memory", "Filter, ms", "Smoother, ms", "MHE, ms"], rows)
+    print_table(
+        ["Plant", "States", "With memory", "Filter, ms", "NumPy, ms", "Times NumPy", "Smoother, ms", "MHE, ms"], rows
+    )
 
 
-def grid_estimators():
+def grids():
     print_estimators(*(estimators(f"grid-{side}", *read_grid(side)) for side in (11, 17)))
 
 
@@ -130,4 +125,4 @@ def chain():
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, grids, grid_estimators, circuit, chain)
+    run_parts(__doc__, grids, circuit, chain)

@@ -32,7 +32,7 @@ def row(job, own, peer, its, difference, unit="µs"):
         times[0],
         peer,
         times[1],
-        f"{its / own:.2f}" if its < 3 * own else f"{its / own:.0f}",
+        f"{its / own:.3g}",
         f"{difference:.0e}",
     )
 
@@ -118,7 +118,7 @@ def robot():
     def built():
         return peers.ipopt_robot(landmarks, log.y, log.u, start, **prior, Q=Q, R=R)
 
-    (own, x), (whole, expected), (solving, _) = side_by_side(smoothed, lambda: built()(), built(), repeats=3)
+    (own, x), (whole, expected), (solving, _) = side_by_side(smoothed, lambda: built()(), built())
     difference = np.abs(np.sin(x - expected)).max()
     rows = [
         row("Smoothing the robot's log", own, "IPOPT, with CasADi building its problem", whole, difference, "ms"),
