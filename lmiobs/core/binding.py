@@ -63,7 +63,8 @@ class Struct:
     """A struct `c`, and the arrays that it points to. It may start as a copy of one that it is `like`."""
 
     def __init__(self, build: Core, name: str, fields: Fields, like: "Struct | None" = None) -> None:
-        self._build, self._arrays = build, list[Any]([like])
+        self._build = build
+        self._arrays: list[Any] = [like]
         self.c: Any = build.ffi.new(f"{name} *", like and like.c[0])
         self._fill(self.c, build.ffi.typeof(name), fields)
 
@@ -173,11 +174,12 @@ class Engine:
         self._signals = {name: np.zeros((1, program.signals.get(name, 0)), dtype) for name in "yuph"}
         self.y, self.u, self.p, self.h = (rows[0] for rows in self._signals.values())
         self.y_buffer: Any = memoryview(self.y)
+        self.u_buffer: Any = memoryview(self.u)
         ends = [0, *accumulate(map(math.prod, program.results.values()))]
         self.result, self.places = np.zeros(ends[-1], dtype), [slice(*pair) for pair in pairwise(ends)]
         self.results = {name: self.result[place] for name, place in zip(program.results, self.places, strict=True)}
         self.views = tuple(self.results.values())
-        self._samples = list[Data]()
+        self._samples: list[Data] = []
 
     @cached_property
     def step(self) -> Callable[[], int]:

@@ -37,7 +37,7 @@ LMI_API void lmi_filter_start(lmi_filter *filter) { start_recursion(&filter->rec
 
 INLINE int is_undetermined(lmi_recursion *r, const pool *unknown, int column)
 {
-    return unknown->count && column_norm(unknown, column) > RANK * reach(r)[column];
+    return unknown->count && column_squares(unknown, column) > square(RANK * reach(r)[column]);
 }
 
 /* The covariance of x, and which of its entries a free source still moves. */

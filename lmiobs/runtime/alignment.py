@@ -27,7 +27,7 @@ class Aligner:
         ready: dict[str, Any] = {name: _padded(rows[:count], count) for name, rows in columns.items()}
         ready["status"] &= ~int(Status.UNDETERMINED)
         for name in ("x", "f"):
-            if np.isnan(ready[name].max(initial=0)):  # the quickest test for any NaN
+            if ready[name].size and np.isnan(ready[name].max()):  # the quickest test for any NaN
                 ready["status"][np.isnan(ready[name]).any(axis=1)] |= Status.UNDETERMINED
         result: Any = type(block)
         return result(block.system, *(ready.get(name) for name in names))

@@ -69,17 +69,20 @@ class CompiledEstimator(Estimator[Online]):
         outputs, inputs, parameters = self._sizes
         if parameters or p is not None:
             state.p[...] = as_parameter_sample(self._parameters, p, y, state.time)
-        if (inputs or u is not None) and not is_plain(u, inputs):
-            y, u = as_sample(self.system, y, u, state.time)
-        if type(y) is np.ndarray:
-            try:
-                state.y_buffer[:] = y  # checks the type and the shape as it copies, which is quicker than doing each
+        are_arrays = type(y) is np.ndarray and (type(u) is np.ndarray or (u is None and not inputs))
+        if are_arrays:
+            try:  # a buffer checks the type and the shape as it copies, which is quicker than doing each
+                state.y_buffer[:] = y
+                if u is not None:
+                    state.u_buffer[:] = u
             except (TypeError, ValueError, NotImplementedError):
-                state.y[...] = as_sample(self.system, y, u, state.time)[0]
-        else:
-            state.y[...] = y if is_plain(y, outputs) else as_sample(self.system, y, u, state.time)[0]
-        if inputs:
-            state.u[...] = u
+                are_arrays = False
+        if not are_arrays:
+            if not (is_plain(y, outputs) and is_plain(u, inputs)):
+                y, u = as_sample(self.system, y, u, state.time)
+            state.y[...] = y
+            if inputs:
+                state.u[...] = u
         if (status := changed[1]() if changed else state.step()) < 0:
             as_sample(self.system, state.y, state.u, state.time)  # raises for bad data, and names the entry
             raise self._refusal(state, status, changed and {name: M for (name, _), M in changed[0].items()}, 0)

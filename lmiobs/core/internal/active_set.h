@@ -51,6 +51,10 @@ PRIVATE void evaluate_window(lmi_horizon *w, const real *multipliers)
 {
     const int count = w->counts->active;
     copy(w->problem.value, w->problem.free, w->length);
+    if (count == 1) {
+        add(w->problem.value, -multipliers[0], column_for(w, w->active.rows[0]), w->length);
+        return;
+    }
     for (int first = 0; first < count; first += 4) {
         const real *columns[4];
         real factors[4];
@@ -78,7 +82,8 @@ INLINE int most_violated(const lmi_problem *problem, int rows)
     }
     put(lanes[0], peaks);
     put(lanes[1], places);
-    for (int i = 0; i < LANES + rows - row; i++) { /* each lane's best, and then the rows left over */
+    for (int i = sum_of(peaks) > 0 ? 0 : LANES; i < LANES + rows - row;
+         i++) { /* each lane's best, and then the rows left over */
         const int at = i < LANES ? least((int)lanes[1][i] + i, rows - 1) : row + i - LANES;
         const real excess =
             i < LANES ? lanes[0][i] : (violation_of(problem, at) - problem->slack[at]) * problem->price[at];

@@ -25,12 +25,16 @@ typedef struct {
 
 INLINE real *row_of(const pool *sources, int i) { return sources->rows + i * sources->stride; }
 
-INLINE real column_norm(const pool *sources, int column)
+INLINE real column_squares(const pool *sources, offset column)
 {
+    const real *entries = sources->rows + column;
+    const offset end = (offset)sources->count * sources->stride;
     real total = 0;
-    for (int i = 0; i < sources->count; i++) total += square(row_of(sources, i)[column]);
-    return square_root(total);
+    for (offset i = 0; i < end; i += sources->stride) total += square(entries[i]);
+    return total;
 }
+
+INLINE real column_norm(const pool *sources, int column) { return square_root(column_squares(sources, column)); }
 
 INLINE void clear_column(pool *sources, int column)
 {
@@ -45,18 +49,24 @@ INLINE void clear_column(pool *sources, int column)
 PRIVATE real gather_by_rotations(pool *sources, int column, real *pivot, int start, int stop)
 {
     real total = 0, length = 0;
-    clear(pivot + start, stop - start);
     for (int i = sources->count - 1; i >= 0; i--) {
         real *row = row_of(sources, i);
         const real entry = row[column];
         if (magnitude(entry) > TINY) {
             total += entry * entry;
-            const real longer = square_root(total), inverse = 1 / longer;
-            rotate(pivot + start, row + start, length * inverse, entry * inverse, stop - start);
-            length = longer;
+            if (length == 0) { /* the first only changes places with the pivot */
+                scale(pivot + start, entry < 0 ? -1 : 1, row + start, stop - start);
+                clear(row + start, stop - start);
+                length = magnitude(entry);
+            } else {
+                const real longer = square_root(total), inverse = 1 / longer;
+                rotate(pivot + start, row + start, length * inverse, entry * inverse, stop - start);
+                length = longer;
+            }
         }
+        row[column] = 0;
     }
-    clear_column(sources, column);
+    if (length == 0) clear(pivot + start, stop - start);
     return length;
 }
 

@@ -23,14 +23,22 @@ typedef struct {
     int stop;     /* the sources' columns from here on are never looked at */
 } pools;
 
-/* Add to a `row` the loadings of the entries of `z` that are not x[k]. */
+/* Add to a `row` the loadings of the entries of `z` from `start` up to `stop`. */
+INLINE void add_entries(const lmi_recursion *r, const real *z, int start, int stop, real *row)
+{
+    for (int j = start; j < stop; j++) {
+        if (z[j] == 0 || !r->stage.loads[j]) continue;
+        const int first = first_column(r), width = r->columns.width;
+        add(row + first, z[j], r->stage.transition + j * width + first, width - first);
+    }
+}
+
+/* The same for all that are not x[k]. */
 PRIVATE void add_delayed(const lmi_recursion *r, const real *z, real *row)
 {
-    const int first = first_column(r), width = r->columns.width;
     add_copies(r, z, row);
-    for (int j = 0; j < r->size; j++)
-        if (r->stage.loads[j] && z[j] != 0 && (j < r->stacked - r->model->states || j >= r->stacked))
-            add(row + first, z[j], r->stage.transition + j * width + first, width - first);
+    add_entries(r, z, 0, r->stacked - r->model->states, row);
+    add_entries(r, z, r->stacked, r->size, row);
 }
 
 /* The size that each column from `start` up to `stop` would have if nothing in it cancelled: the yardstick for calling
@@ -132,18 +140,19 @@ INLINE void load_rows(const lmi_recursion *r, real *z, real *rows, int count, in
 /* Move the rows of z that are free, or have become as good as free, from the white pool to the other. Returns whether a
  * white one has grown so large that smaller ones are rounded away beside it.
  */
-PRIVATE int part_free_from_white(const lmi_recursion *r, const lmi_record *before, pools *sources)
+PRIVATE int part_free_from_white(const lmi_recursion *r, const lmi_record *before, pools *sources, int any_large)
 {
     const int width = r->columns.width, first = first_column(r), n = r->model->states;
     real widest = 0;
     sources->white.count = 0;
     for (int i = 0; i < r->size; i++) {
-        const real deviation = largest(before->factor + i * width + r->columns.next, r->size);
+        const real deviation = any_large ? largest(before->factor + i * width + r->columns.next, r->size) : 0;
         const int is_vast = deviation > VAST;
         if (!before->is_free[i]) widest = larger(widest, deviation);
         pool *home = before->is_free[i] || is_vast ? &sources->free : &sources->white;
         real *row = row_of(home, home->count++);
-        scale(row + first, is_vast ? 1 / deviation : 1, sources->white.rows + i * width + first, width - first);
+        if (sources->free.count)
+            scale(row + first, is_vast ? 1 / deviation : 1, sources->white.rows + i * width + first, width - first);
     }
     return widest > GROWN && widest > GROWN * largest(r->model->prior_factor, n * n);
 }
@@ -159,9 +168,10 @@ INLINE pools load(lmi_recursion *r, const lmi_record *before, lmi_record *record
     load_rows(r, F, record->rest, size, holds_z);
     if (r->model->smoothing)
         for (int i = 0; i < size; i++) record->rest[i * width + r->columns.sources + i] = 1;
-    int may_be_free = any_above(F, width, size, r->columns.sources - r->columns.next, GROWN);
+    const int any_large = any_above(F, width, size, r->columns.sources - r->columns.next, GROWN);
+    int may_be_free = any_large;
     for (int i = 0; i < size; i++) may_be_free |= before->is_free[i];
-    const int has_grown = may_be_free && part_free_from_white(r, before, &sources);
+    const int has_grown = may_be_free && part_free_from_white(r, before, &sources, any_large);
     for (int i = 0; i < r->model->unknowns + (holds_z ? 0 : stage->counts->open); i++) {
         real *row = row_of(&sources.free, sources.free.count++);
         copy(row + first, stage->free + i * width + first, count);
@@ -236,21 +246,22 @@ PRIVATE int use_free(lmi_recursion *r, lmi_record *record, pools *sources, int s
     const int first = record->counts->first, width = r->columns.width;
     const real *reaches = reach(r);
     int best = -1;
-    real peak = 0;
+    real peak = 0; /* loadings are compared by their squares */
     for (int column = start; column < stop; column++) {
-        const real loading = column_norm(&sources->free, column);
+        const real loading = column_squares(&sources->free, column);
+        if (loading == 0) continue;
         const int taken =
             column < r->columns.next ? record->spreads[column] != PENDING : record->is_free[column - r->columns.next];
-        if (taken || loading <= RANK * reaches[column]) {
+        if (taken || loading <= square(RANK * reaches[column])) {
             clear_column(&sources->free, column);
-        } else if (loading > NEAR_TIE * peak) {
+        } else if (loading > NEAR_TIE * NEAR_TIE * peak) {
             best = column;
             peak = loading;
         }
     }
     if (best < 0) return best;
     real *gain = record->gains + record->counts->gains * width;
-    gather_by_rotations(&sources->free, best, gain, first, width);
+    const real length = gather_by_rotations(&sources->free, best, gain, first, width);
     scale(gain + first, 1 / gain[best], gain + first, width - first);
     gain[best] = 1;
     if (record->counts->any_exact) clear_rounding(r, &sources->white, best);
@@ -260,11 +271,13 @@ PRIVATE int use_free(lmi_recursion *r, lmi_record *record, pools *sources, int s
         real *row = row_of(&sources->white, i);
         if (row[best] != 0) add(row + first, -row[best], gain + first, width - first);
     }
-    if (size > 0)
-        for (int column = first; column < width; column++)
+    if (size > 0) {
+        const real inverse = 1 / length;
+        for (offset column = first; column < width; column++)
             if (gain[column] != 0) /* it may be all that is left of loadings that cancelled */
                 r->sizes[column] =
-                    larger(r->sizes[column], size * larger(magnitude(gain[column]), reaches[column] / peak));
+                    larger(size * larger(magnitude(gain[column]), inverse * reaches[column]), r->sizes[column]);
+    }
     record->pivots[record->counts->gains++] = best;
     return best;
 }

@@ -205,10 +205,10 @@ INLINE int finish_window(lmi_horizon *w, const lmi_data *data, int k, int status
         report[2] = (real)iterations;
     }
     status |= read_solution(w, row_out(data->x, k, n), solution, 0, n, status & LMI_RELAXED);
-    status |= read_solution(w, row_out(data->f, k, nf), solution, n, nf, status & LMI_RELAXED);
+    if (nf) status |= read_solution(w, row_out(data->f, k, nf), solution, n, nf, status & LMI_RELAXED);
     counts->kept = least(counts->active, w->design->capacity - 1);
     for (int i = 0; i < counts->kept; i++) move_row(&w->kept, i, &w->active, i);
-    copy(w->recursion.cell.last, row_in(data->p, k, parameters), parameters);
+    if (parameters) copy(w->recursion.cell.last, row_in(data->p, k, parameters), parameters);
     return status;
 }
 

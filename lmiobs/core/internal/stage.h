@@ -297,8 +297,8 @@ INLINE void refresh_noise(lmi_recursion *r, int count)
 INLINE void add_copies(const lmi_recursion *r, const real *z, real *row)
 {
     const int n = r->model->states, nf = r->model->unknowns;
-    add(row + r->columns.next, 1, z + n, r->stacked - n);
-    if (r->size > r->stacked)
+    if (r->stacked > n) add(row + r->columns.next, 1, z + n, r->stacked - n);
+    if (r->size > r->stacked + nf)
         add(row + r->columns.next + r->stacked, 1, z + r->stacked + nf, r->size - r->stacked - nf);
 }
 
@@ -317,16 +317,19 @@ PRIVATE void column_sizes(const lmi_recursion *r, const real *variances, const p
     for (int column = start; column < stop; column++) sizes[column] = square_root(sizes[column]);
 }
 
-/* The stage's `reach`. Few samples have free sources, so it is computed only when asked for. */
-PRIVATE const real *reach(lmi_recursion *r)
+PRIVATE void find_reach(lmi_recursion *r)
 {
-    if (!r->stage.counts->reach_known) {
-        const pool added = {r->stage.free, r->model->unknowns + r->stage.counts->open, r->columns.width};
-        for (int j = 0; j < r->size; j++) r->row[j] = 1;
-        column_sizes(r, r->row, &added, r->stage.reach, first_column(r), r->columns.width);
-        for (int column = r->columns.sources; column < r->columns.quantities; column++) r->stage.reach[column] = 1;
-        r->stage.counts->reach_known = 1;
-    }
+    const pool added = {r->stage.free, r->model->unknowns + r->stage.counts->open, r->columns.width};
+    for (int j = 0; j < r->size; j++) r->row[j] = 1;
+    column_sizes(r, r->row, &added, r->stage.reach, first_column(r), r->columns.width);
+    for (int column = r->columns.sources; column < r->columns.quantities; column++) r->stage.reach[column] = 1;
+    r->stage.counts->reach_known = 1;
+}
+
+/* The stage's `reach`. Few samples have free sources, so it is computed only when asked for. */
+INLINE const real *reach(lmi_recursion *r)
+{
+    if (!r->stage.counts->reach_known) find_reach(r);
     return r->stage.reach;
 }
 
