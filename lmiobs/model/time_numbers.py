@@ -34,7 +34,7 @@ def doubts(numbers: Array, label: str, ask: Callable[[str], str]) -> Iterator[Do
     if layout := _packed_layout(numbers):
         # Seconds can look so by chance for a few rows, but hardly while more than their last two digits change.
         is_sure = abs(first) > _TOO_MANY_SECONDS or np.ptp(numbers // 100) > 0 or (names_a_date and first < 1e8)
-        yield or_else("a date", layout, is_sure)
+        yield or_else("a date", layout, bool(is_sure))
     elif _has_short_years(numbers):
         yield Doubt(
             "and the times after it may be dates, with two digits for the year. They are taken as seconds. If that is "

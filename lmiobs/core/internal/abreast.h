@@ -11,6 +11,7 @@
 
 #include "integrator.h"
 
+/* NOLINTNEXTLINE(bugprone-macro-parentheses): p is a name that it declares */
 #define EACH_PACK(p) UNROLLED for (int p = 0; p < ABREAST; p += LANES)
 
 /* The numbers in a block. */

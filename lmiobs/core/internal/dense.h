@@ -193,7 +193,7 @@ INLINE void multiply_rows(const pool *target, const pool *left, const pool *righ
     offset at = start;
     for (; at + BLOCK * LANES <= stop; at += BLOCK * LANES) multiply_packs(BLOCK, at, target, left, right);
 #if BLOCK == 8
-    switch ((size_t)(stop - at) / LANES) {
+    switch ((unsigned)(stop - at) / LANES) {
     case 7: multiply_packs(7, at, target, left, right); break;
     case 6: multiply_packs(6, at, target, left, right); break;
     case 5: multiply_packs(5, at, target, left, right); break;

@@ -6,11 +6,14 @@
 #ifndef LMI_VECTORS_H
 #define LMI_VECTORS_H
 
-#include <stddef.h>
-
 #include "real.h"
 
-typedef ptrdiff_t offset; /* an index as wide as a pointer, which need not be widened at each use */
+/* An index as wide as a pointer, which need not be widened at each use. */
+#ifdef __PTRDIFF_TYPE__
+typedef __PTRDIFF_TYPE__ offset;
+#else
+typedef int offset;
+#endif
 
 #if defined(__GNUC__) && defined(__AVX__)
 #define LANES 4

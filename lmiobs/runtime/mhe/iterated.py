@@ -37,7 +37,7 @@ class IteratedEstimator(MovingHorizonEstimator):
         else:
             first_x, quantities = len(rows.matrix), np.vstack([rows.matrix, estimated])
         readout, point_at = linearisation.readout(quantities)
-        window = self._window_fields(model, readout, prior, lag, f_lag, design) | {"first_x": first_x}
+        window = {**self._window_fields(model, readout, prior, lag, f_lag, design), "first_x": first_x}
         bounded = np.pad(rows.matrix[:, layout.x()].any(axis=0), (0, layout.order - layout.n))
         return "iterated", {
             "window": window,
