@@ -277,3 +277,37 @@ def test_a_bias_that_is_added_to_the_real_cars_yaw_rate_is_found():
     biased = diagnoser.run(second.assign(yaw_rate=second.yaw_rate + 0.1))
     assert diagnoser.run(second).alarm.mean() < 0.05 and biased.alarm.mean() > 0.9
     assert biased.suspects[biased.alarm, 2].mean() > 0.97
+
+
+@pytest.mark.parametrize(
+    "plant",
+    [
+        Equations(
+            "inflow = 0.5 * pump\nder(upper) = delay(inflow, 1.1) - 0.3 * sqrt(upper)\n"
+            "der(lower) = 0.3 * sqrt(upper) - 0.3 * sqrt(lower)",
+            states=["upper", "lower"], inputs=["pump"], outputs=["upper", "lower"],
+        ).discretize(0.5),
+        Equations(
+            "next(upper) = upper + 0.2 * delay(pump, 2) + 0.05 * pump - 0.15 * sqrt(upper)\n"
+            "next(lower) = lower + 0.15 * sqrt(upper) - 0.15 * sqrt(lower) + 0.01 * delay(pump, 2)",
+            states=["upper", "lower"], inputs=["pump"], outputs=["upper", "lower"],
+        ),
+    ],
+    ids=["continuous", "discrete"],
+)  # fmt: skip
+def test_an_actuator_of_a_nonlinear_plant_may_act_late(plant):
+    noise, rng, pump = Noise(1e-6, 1e-5), np.random.default_rng(0), np.full(160, 0.6)
+    fault = np.r_[np.zeros(80), rng.uniform(0, 0.4, 80)]
+    y = plant.simulate(pump + fault, x0=[1, 1], noise=noise, seed=rng).y
+    result = design_diagnoser(plant, noise, ["pump", "lower"], x0=[1, 1], P0=0.01).run(y, pump)
+    assert not result.alarm[:80].any() and not result.status.any()
+    assert result.suspects[100:].tolist() == [[True, False]] * 60
+    assert result.size[-1, 0] == pytest.approx(fault[-23:-3].mean(), abs=0.03)
+
+
+def test_a_filter_that_goes_astray_on_a_healthy_plant_raises_no_alarm():
+    """The input's effect vanishes at times. The filter that is blind to it then solves for it wrongly."""
+    text = "next(a) = 0.5 * a + 0.3 * atan(u * b)\nnext(b) = 0.5 * b + 0.3 * cos(a - u)"
+    plant, noise = Equations(text, states=["a", "b"], inputs=["u"], outputs=["a", "b"]), Noise(1e-2, 1e-2)
+    log = plant.simulate(np.random.default_rng(0).normal(size=300), noise=noise, seed=1)
+    assert not design_diagnoser(plant, noise, ["u", "a"], P0=1e-2).run(log.y, log.u).alarm.any()

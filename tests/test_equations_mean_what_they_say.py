@@ -340,3 +340,11 @@ def test_messages_point_to_what_would_work():
         lmiobs.steady_state(design_kalman(plant, noise))
     with pytest.raises(InputError, match="may change only the noise"):
         design_kalman(plant, noise).step(1, changes={"A": np.eye(3)})
+
+
+def test_a_delayed_state_that_follows_an_input_is_held_as_that_is():
+    names, u = {"inputs": ["u"], "outputs": ["x"]}, np.random.default_rng(0).normal(size=20)
+    direct = Equations("der(x) = tanh(delay(u, 0.25)) - x", states=["x"], **names).discretize(0.1)
+    through = Equations("der(x) = delay(flow, 0.25) - x\n0 = flow - tanh(u)", states=["x", "flow"], **names)
+    u[0] = 0  # so that both have the same past
+    assert_allclose(through.discretize(0.1).simulate(u).y, direct.simulate(u).y, atol=1e-9)

@@ -83,6 +83,19 @@ INLINE void test_member(const lmi_diagnoser_design *design, int j, const real *s
     ratios[1] = means / (design->factors[2 * j + 1] * design->mean_limits[channels]);
 }
 
+/* Whether an extended filter's innovations are of its own making, while the healthy member finds nothing wrong.
+ *
+ * A fault of any shape may also be zero, so it explains the data at least as well as no fault does. A member whose
+ * innovations have more energy than the healthy one's has therefore not found that explanation. That happens where the
+ * outputs hardly show its fault, so that it linearises the plant at a wild estimate of it.
+ */
+INLINE int has_lost_its_way(const lmi_diagnoser *diagnoser, int j, const real *ratios)
+{
+    const real *energies = diagnoser->sums + 2 * diagnoser->design->outputs;
+    return diagnoser->design->members[j].is_extended && largest(ratios, 2) <= 1 &&
+           energies[j * diagnoser->each] > energies[0];
+}
+
 LMI_API int lmi_diagnoser_take(lmi_diagnoser *diagnoser, const lmi_data *data, int k)
 {
     const lmi_diagnoser_design *design = diagnoser->design;
@@ -118,6 +131,7 @@ LMI_API int lmi_diagnoser_take(lmi_diagnoser *diagnoser, const lmi_data *data, i
     for (int j = 0; j <= faults; j++) {
         const real broken = ratios[2 * j];
         test_member(design, j, diagnoser->sums + j * each, ratios + 2 * j);
+        if (has_lost_its_way(diagnoser, j, ratios)) clear(ratios + 2 * j, 2);
         ratios[2 * j] += broken;
     }
     report[0] = largest(ratios, 2 * (faults + 1));

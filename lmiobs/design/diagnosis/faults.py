@@ -114,9 +114,9 @@ def _through_a_state(system: System, effect: Effect, name: str) -> System:
 
 
 def _equations_with(plant: Equations, faults: Collection[str], fault: str | None) -> Equations:
-    """An unknown input that is left out becomes the constant zero. Any other fault is one more line of text."""
+    """An unknown input that is left out becomes the constant zero. Any other fault is a line or two more of text."""
     text, outputs, angles = re.sub(r"#.*", "", plant.text), list(plant.outputs), list(plant.angles)
-    unknowns = [name for name in plant.unknowns if name not in faults]
+    states, unknowns = list(plant.states), [name for name in plant.unknowns if name not in faults]
     zeros = {name: 0.0 for name in plant.unknowns if name in faults and name != fault}
     if fault in plant.unknowns:
         unknowns.append(fault)
@@ -129,9 +129,12 @@ def _equations_with(plant: Equations, faults: Collection[str], fault: str | None
             outputs[outputs.index(fault)] = faulty
             if fault in angles:
                 angles = [name for name in angles if name != fault or name in plant.states] + [faulty]
-        text += f"\n{faulty} = {fault} + {added}\n"
         unknowns.append(added)
-    return plant.replace(text=text, outputs=outputs, unknowns=unknowns, constants=zeros, angles=angles)
+        if fault in plant.inputs and any(signal.name == fault and signal.lag for signal in plant.form.signals):
+            states.append(now := _unused(f"{added}_now", taken))  # an unknown input has no lags, but a state does
+            text, added = f"{text}\n0 = {now} - {added}", now
+        text += f"\n{faulty} = {fault} + {added}\n"
+    return plant.replace(text=text, states=states, outputs=outputs, unknowns=unknowns, constants=zeros, angles=angles)
 
 
 def _unused(name: str, taken: Collection[str]) -> str:

@@ -174,7 +174,7 @@ class Equations(Immutable):
         vars(copy).update({name: vars(self)[name] for name in kept}, dt=dt, sampling=sampling._replace(dt=dt))
         if not copy.is_linear:
             copy.require_sampleable()
-            if any(signal.lag and signal.name in self.states for signal in self.form.signals):
+            if {signal.name for signal in self.form.signals if signal.lag} & ({*self.states} - self.form.held_states):
                 copy._judge_delayed_states()
         return copy
 

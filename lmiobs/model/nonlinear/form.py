@@ -4,6 +4,8 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
+import numpy as np
+
 from ...arrays import Array
 from ...expressions.graph import Graph
 
@@ -63,6 +65,16 @@ class Form:
     def is_affine(self) -> bool:
         """Whether every equation is linear, but for a constant."""
         return all(self.graph.are_affine([*self.right, *self.readings], set(self.signals)))
+
+    @cached_property
+    def held_states(self) -> set[str]:
+        """The states that an algebraic equation ties to present inputs alone, known or unknown, and so are held."""
+        held, found = {Signal(name) for name in (*self.names.inputs, *self.names.unknowns)}, set()
+        for row in np.flatnonzero(~self.E.any(axis=1)):
+            others = [signal for signal in self.graph.variables([self.right[row]]) if signal not in held]
+            if len(others) == 1 and not others[0].lag and others[0].name in self.names.states:
+                found.add(others[0].name)
+        return found
 
     @cached_property
     def has_corners(self) -> bool:

@@ -2,7 +2,7 @@
 
 Time counts in shares of the step, from 0 to 1. A held input that is `whole + part` samples late jumps at the share
 `part`, so the step is integrated in pieces that end there. That is exact. A delayed state is read from the cubic
-through the four nearest samples, which is not.
+through the four nearest samples, which is not. But an algebraic state that follows held signals alone is held too.
 """
 
 import math
@@ -13,7 +13,7 @@ from ...errors import InputError
 from ...expressions.derivatives import gradients
 from ...expressions.graph import Graph
 from ...limits import MAX_DELAY, require_within
-from .form import Names, Signal
+from .form import Form, Signal
 from .ranges import Row
 
 _WHOLE = 1e-9  # of a sample: a delay that is this near a whole number of them is that number, but for rounding
@@ -36,9 +36,9 @@ class Hold:
     With `ramps`, an input moves linearly to its next value, which has the lag -1.
     """
 
-    def __init__(self, graph: Graph, names: Names, dt: float, ramps: bool) -> None:
+    def __init__(self, graph: Graph, form: Form, dt: float, ramps: bool) -> None:
         self._graph, self._dt, self._ramps = graph, dt, ramps
-        self._states, self._inputs = set(names.states), set(names.inputs)
+        self._states, self._inputs, self._held_states = set(form.names.states), set(form.names.inputs), form.held_states
 
     def breaks(self, signals: Iterable[Signal]) -> list[float]:
         """The shares at which the pieces of a step end."""
@@ -90,7 +90,7 @@ class Hold:
             return graph.variable(Moving(name)) if is_moving else now
         if name in self._inputs and self._ramps:
             return self._between(now, graph.variable(Signal(name, -1)), share)
-        if name not in self._states:
+        if name not in self._states or name in self._held_states:
             before, after = (graph.variable(Signal(name, lag)) for lag in (whole + 1, whole))
         else:
             time = graph.subtract(share, graph.number(whole + part))

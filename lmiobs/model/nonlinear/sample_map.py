@@ -77,7 +77,7 @@ class SampleMap:
         self._breaks: list[float] = []
         if sampling is not None:
             self._require_smooth_readings(self.rows[differential:])
-            hold = Hold(graph, names, sampling.dt, sampling.ramps)
+            hold = Hold(graph, form, sampling.dt, sampling.ramps)
             self._breaks = hold.breaks(graph.variables(right))
             self._rates = hold.during_step(self.rows[:m])
             self.rows = [Row(graph.zero, {})] * differential + hold.at_sample(self.rows[differential:])

@@ -108,7 +108,7 @@ class _Stages:
         echelon, self._rows, self._plant = echelon_form(rows.E), rows, plant
         self.E, self._present = echelon.E, [Signal(name) for name in plant.states]
         self.start: Columns = dict(zip(self._present, self.E.T, strict=True))
-        self.hold = Hold(graph := Graph(), plant.form.names, plant.dt, ramps=False)
+        self.hold = Hold(graph := Graph(), plant.form, plant.dt, ramps=False)
         self._graph, self._added = graph, plant.form.names.noises if plant.sampling and plant.form.adds_noise else ()
         right = {key: column for key, column in rows.right.items() if getattr(key, "name", None) not in self._added}
         self._rates, algebraic = (_times(part, right) for part in np.split(echelon.weights, [len(self.E)]))
