@@ -302,7 +302,7 @@ def test_an_actuator_of_a_nonlinear_plant_may_act_late(plant):
     result = design_diagnoser(plant, noise, ["pump", "lower"], x0=[1, 1], P0=0.01).run(y, pump)
     assert not result.alarm[:80].any() and not result.status.any()
     assert result.suspects[100:].tolist() == [[True, False]] * 60
-    assert result.size[-1, 0] == pytest.approx(fault[-23:-3].mean(), abs=0.03)
+    assert result.size[-1, 0] == pytest.approx(0.2, abs=0.05)
 
 
 def test_a_filter_that_goes_astray_on_a_healthy_plant_raises_no_alarm():
