@@ -51,14 +51,15 @@ INLINE void chain_abreast(int count, const lmi_evaluator *e, int row, const real
     for (offset j = design->slope_starts[row]; j < design->slope_starts[row + 1]; j++) {
         const real *slope = e->lanes.registers + (offset)design->slope_registers[j] * ABREAST;
         const real *from = x + design->slope_arguments[j] * stride;
-        UNROLLED for (int c = 0; c < count; c++) EACH_PACK(p) sums[c][p / LANES] +=
-            get(slope + p) * get(from + c * ABREAST + p);
+        UNROLLED for (int c = 0; c < count; c++)
+        {
+            EACH_PACK(p) sums[c][p / LANES] += get(slope + p) * get(from + c * ABREAST + p);
+        }
     }
     UNROLLED for (int c = 0; c < count; c++) EACH_PACK(p) put(rates + c * ABREAST + p, sums[c][p / LANES]);
 }
 
-/* The block of the `rates` at the block of arguments, this `share` of a substep after the `times` that the lanes have.
- */
+/* The block of the `rates` at the block of arguments, this `share` of a substep after the lanes' `times`. */
 PRIVATE void rates_abreast(const lmi_evaluator *e, const real *times, const real *substeps, real share, real *rates)
 {
     const lmi_tangent_design *design = e->design;
@@ -70,9 +71,8 @@ PRIVATE void rates_abreast(const lmi_evaluator *e, const real *times, const real
     run_abreast(e);
     for (int row = first_rate(design); row < first_rate(design) + n; row++, rates += stride) {
         EACH_PACK(p) put(rates + p, get(registers + (offset)design->values[row] * ABREAST + p));
-        offset c = ABREAST;
-        for (; c + 3 * ABREAST <= stride; c += 3 * ABREAST)
-            chain_abreast(3, e, row, x + c, rates + c); /* as registers allow */
+        offset c = ABREAST; /* the sums of three columns at a time fit in the registers */
+        for (; c + 3 * ABREAST <= stride; c += 3 * ABREAST) chain_abreast(3, e, row, x + c, rates + c);
         for (; c < stride; c += ABREAST) chain_abreast(1, e, row, x + c, rates + c);
     }
 }
@@ -88,8 +88,10 @@ INLINE void sum_abreast(const lmi_evaluator *e, real *target, const real *base, 
         EACH_PACK(p)
         {
             pack sum = weights[0] * get(rates + at + p);
-            UNROLLED for (int j = 1; j < count; j++) if (weights[j] != 0) sum +=
-                weights[j] * get(rates + j * size + at + p);
+            UNROLLED for (int j = 1; j < count; j++)
+            {
+                if (weights[j] != 0) sum += weights[j] * get(rates + j * size + at + p);
+            }
             put(target + at + p, (base ? get(base + at + p) : zero) + get(h + p) * sum);
         }
     }
@@ -144,8 +146,10 @@ INLINE pack error_abreast(const lmi_evaluator *e, const real *substeps, int p)
 PRIVATE void keep_accepted(real *target, const real *source, int count, const real *errors)
 {
     const pack zero = {0};
-    for (int at = 0; at < count; at += ABREAST) EACH_PACK(p)
-    put(target + at + p, where_above(get(errors + p), zero + 1, get(target + at + p), get(source + at + p)));
+    for (int at = 0; at < count; at += ABREAST) {
+        real *row = target + at;
+        EACH_PACK(p) put(row + p, where_above(get(errors + p), zero + 1, get(row + p), get(source + at + p)));
+    }
 }
 
 /* Whether a lane whose substep was rejected is stiff, as the evaluator finds for that sample alone. */

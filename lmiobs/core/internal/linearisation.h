@@ -191,7 +191,7 @@ INLINE void restage(const lmi_nonlinear *plant, lmi_recursion *r, int slot, int 
     r->stage.counts->own = plant->own[slot];
 }
 
-/* Both. Returns 0 or a negative code. */
+/* Write a tangent, and make it the stage. Returns 0 or a negative code. */
 PRIVATE int linearise(lmi_nonlinear *plant, lmi_recursion *r, int slot, const real *point, int groups, real h)
 {
     if (plant->design->fixed_outputs && *plant->has_outputs) groups &= ~LMI_OUTPUTS;

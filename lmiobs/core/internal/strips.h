@@ -1,4 +1,4 @@
-/* Products and triangularisation for plants of a hundred states and more.
+/* Products and triangularisation for plants too large for the nearest cache.
  *
  * One reflection at a time reads and writes a whole pool, and so waits for memory. Here a matrix is taken a *strip* of
  * columns at a time. The strip is copied to where its rows lie end to end, and stays in the cache while everything is
@@ -124,7 +124,7 @@ PRIVATE void reflect_strip(const lmi_strips *strips, int first, int count, int h
 }
 
 /* Find and apply the reflection number `k`, which moves all of the strip's `column` from the later rows into row k.
- * As in `gather_by_reflection`, the largest entry comes to the top first. Returns 0 if there is nothing to move.
+ * As in `gather_by_reflections`, the largest entry comes to the top first. Returns 0 if there is nothing to move.
  */
 PRIVATE int add_reflection(const lmi_strips *strips, int k, int column, int height)
 {
@@ -146,8 +146,8 @@ PRIVATE int add_reflection(const lmi_strips *strips, int k, int column, int heig
     strips->tops[k] = top;
     strips->ends[k] = a ? most(end, strips->ends[k - 1]) : end;
     exchange(X + k * STRIP, X + top * STRIP, TILE_PACKS);
-    exchange(v + k * TILE_ROWS, v + top * TILE_ROWS,
-             TILE_ROWS / LANES); /* so a group can make all of its exchanges first */
+    /* The group's earlier vectors follow the rows, so that a later strip can make all of the exchanges first. */
+    exchange(v + k * TILE_ROWS, v + top * TILE_ROWS, TILE_ROWS / LANES);
 
     const pack zero = {0};
     pack sums[TILE_PACKS], products[TILE_ROWS / LANES]; /* of the column with each other one, and with each vector */
@@ -176,8 +176,8 @@ PRIVATE int add_reflection(const lmi_strips *strips, int k, int column, int heig
     return 1;
 }
 
-/* Do what `gather_by_reflection` does, for each of the `count` columns from `first` on, carrying the columns up to
- * `stop` along. The pivot of the j-th of them is row j of `pivots`, from the column `first` on. That row is zero if the
+/* Do what `gather_by_reflections` does, for the `count` columns from `first` on, carrying the columns up to `stop`
+ * along. The pivot of the j-th of them is row j of `pivots`, from the column `first` on. That row is zero if the
  * column had nothing to move. The sources that are left must not be looked at in those columns again.
  */
 PRIVATE void gather_in_strips(const lmi_strips *strips, pool *sources, int first, int count, int stop, real *pivots)
