@@ -158,7 +158,7 @@ INLINE real reflect_columns(int packs, pool *sources, offset column, int count, 
  * The range is of whole registers. The first of them may hold the columns, which are then left with rounding errors. So
  * the range is taken from right to left.
  */
-PRIVATE real gather_by_reflections(pool *sources, int column, int count, real *pivot, int start, int stop, int as_gain)
+INLINE real gather_by_reflections(pool *sources, int column, int count, real *pivot, int start, int stop, int as_gain)
 {
     switch ((unsigned)(stop - start) / LANES % BLOCK) {
 #if BLOCK == 8
