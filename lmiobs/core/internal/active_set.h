@@ -82,8 +82,8 @@ INLINE int most_violated(const lmi_problem *problem, int rows)
     }
     put(lanes[0], peaks);
     put(lanes[1], places);
-    for (int i = sum_of(peaks) > 0 ? 0 : LANES; i < LANES + rows - row;
-         i++) { /* each lane's best, and then the rows left over */
+    /* Look at each lane's best, and then at the rows that are left over. */
+    for (int i = sum_of(peaks) > 0 ? 0 : LANES; i < LANES + rows - row; i++) {
         const int at = i < LANES ? least((int)lanes[1][i] + i, rows - 1) : row + i - LANES;
         const real excess =
             i < LANES ? lanes[0][i] : (violation_of(problem, at) - problem->slack[at]) * problem->price[at];

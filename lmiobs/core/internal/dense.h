@@ -258,7 +258,7 @@ PRIVATE void gram(const pool *sources, int first, int size, real *product)
         return;
     }
     const int tile = size >= TILE_PACKS * LANES ? TILE_PACKS * LANES : LANES, is_wide = size > LARGE_PRODUCT;
-    while (is_wide && X.count && dot(row_of(&X, X.count - 1), row_of(&X, X.count - 1), size) == 0) X.count--;
+    while (is_wide && X.count && is_zero(row_of(&X, X.count - 1), size)) X.count--;
     for (int j = 0; j < size; j += tile) {
         const int rows = is_wide ? least(j + tile, size) : size;
         for (int i = 0; i < rows; i += TILE_ROWS) {

@@ -222,7 +222,7 @@ PRIVATE void order_white(lmi_recursion *r)
         const real *row = stage->white + j * r->columns.width;
         int first = r->columns.outputs - stage->counts->algebraic, last = next, at = j;
         while (first < next && row[first] == 0) first++;
-        if (row[next] == 0 && dot(row + next, row + next, r->columns.width - next) == 0)
+        if (row[next] == 0 && is_zero(row + next, r->columns.width - next))
             while (last > first && row[last] == 0) last--;
         stage->first_loads[j] = first;
         stage->last_loads[j] = last;

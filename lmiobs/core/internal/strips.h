@@ -42,9 +42,6 @@ PRIVATE void load_strip(real *strip, const pool *matrix, int first, int count)
     for (int i = 0; i < from.count; i++) copy_row(strip + i * STRIP, row_of(&from, i), count);
 }
 
-/* Whether a row of the strip is zero, or so near to it that its squares underflow: far below TINY. */
-INLINE int is_zero(const real *row) { return dot(row, row, STRIP) == 0; }
-
 /* target = left right, in the columns from `start` up to `stop`. Zeros cost little where they begin a row of `left`, as
  * in a triangular factor, and where they begin or end a strip of `right`, as in an identity.
  */
@@ -60,8 +57,8 @@ PRIVATE void multiply_in_strips(const lmi_strips *strips, const pool *target, co
         const int count = least(stop - at, STRIP);
         int low = 0, high = right->count;
         load_strip(strips->strip, right, at, count);
-        while (low < high && is_zero(strips->strip + low * STRIP)) low++;
-        while (low < high && is_zero(strips->strip + (high - 1) * STRIP)) high--;
+        while (low < high && is_zero(strips->strip + low * STRIP, STRIP)) low++;
+        while (low < high && is_zero(strips->strip + (high - 1) * STRIP, STRIP)) high--;
         for (int next = 0; next < left->count; next += TILE_ROWS) {
             const int i = least(next, left->count - TILE_ROWS); /* the last tile overlaps the one before */
             int from = high;

@@ -176,6 +176,9 @@ INLINE real dot(const real *left, const real *right, int count)
     return total + sum_of(sums);
 }
 
+/* Whether a row is zero, or so near to it that its squares underflow: far below TINY. */
+INLINE int is_zero(const real *row, int count) { return dot(row, row, count) == 0; }
+
 /* (left, right) = (cosine left + sine right, cosine right - sine left) */
 INLINE void rotate(real *left, real *right, real cosine, real sine, int count)
 {
