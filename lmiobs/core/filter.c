@@ -129,7 +129,8 @@ LMI_API void lmi_filter_update(lmi_filter *filter, const real *y)
     lmi_recursion *r = &filter->recursion;
     const lmi_record before = record_in(r, filter->clock->head);
     lmi_record record = record_in(r, 1 - filter->clock->head);
-    pools sources = load(r, &before, &record, y, 0);
+    pools sources;
+    load(r, &before, &record, y, 0, &sources);
     if (filter->design->use_algebraic) constrain_algebraic(r, &record, &sources);
     else sources.in_order = 0;
     constrain_outputs(r, &record, &sources);

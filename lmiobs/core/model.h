@@ -88,7 +88,8 @@ typedef struct {
     int white;
     int diagonal; /* E is */
     int any_exact;
-    int coupled; /* some white source loads both on a constraint and on something else */
+    int coupled;             /* some white source loads both on a constraint and on something else */
+    int separate, staggered; /* patterns of the white sources that a small plant can use; see stage.h */
     int reach_known;
     int own; /* the parts that are not the design's */
 } lmi_stage_counts;

@@ -12,7 +12,8 @@
 PRIVATE void make_record(lmi_recursion *r, const lmi_record *before, lmi_record *record, const real *y)
 {
     const int first = r->columns.sources, count = r->columns.width - first;
-    pools sources = load(r, before, record, y, 0);
+    pools sources;
+    load(r, before, record, y, 0, &sources);
     constrain_algebraic(r, record, &sources);
     constrain_outputs(r, record, &sources);
     predict(r, record, &sources, r->columns.width);

@@ -19,7 +19,7 @@ PRIVATE void impose(lmi_extended *filter, taking *sample, int with_algebraic)
     lmi_recursion *r = &filter->recursion;
     const real *y = kept_y(&filter->plant, r, sample->slot), *point = filter->newton.trial;
     const int first = first_column(r), next = r->columns.next, nf = r->model->unknowns;
-    sample->sources = load(r, &sample->before, &sample->record, y, 1);
+    load(r, &sample->before, &sample->record, y, 1, &sample->sources);
     if (with_algebraic) constrain_algebraic(r, &sample->record, &sample->sources);
     else sample->record.counts->algebraic = 0;
     constrain_outputs(r, &sample->record, &sample->sources);

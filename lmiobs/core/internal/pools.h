@@ -123,7 +123,9 @@ INLINE void load_rows(const lmi_recursion *r, real *z, real *rows, int count, in
     const int now = r->stacked - r->model->states;
     const pool target = {rows, count, width}, left = {z + now, count, width};
     const pool right = {r->stage.transition + now * width, r->model->states, width};
-    multiply_pools(r, &target, &left, &right, first_column(r), stop);
+    if (is_small(r) && count == r->size && count <= FEW_FACTORS)
+        WITH_FEW(multiply_few, count, &target, &left, &right, first_column(r), stop);
+    else multiply_pools(r, &target, &left, &right, first_column(r), stop);
     if (!holds_z && r->size == r->model->states) return;
     for (int i = 0; i < count; i++) {
         if (r->size > r->model->states) add_delayed(r, z + i * width, rows + i * width);
@@ -154,28 +156,31 @@ PRIVATE int part_free_from_white(const lmi_recursion *r, const lmi_record *befor
 }
 
 /* Fill the pools from what was known `before`, for a sample with the outputs that y has. */
-INLINE pools load(lmi_recursion *r, const lmi_record *before, lmi_record *record, const real *y, int holds_z)
+INLINE void load(lmi_recursion *r, const lmi_record *before, lmi_record *record, const real *y, int holds_z,
+                 pools *sources)
 {
     const lmi_stage *stage = &r->stage;
     const int width = r->columns.width, first = first_column(r), count = width - first, size = r->size;
     real *F = before->factor + r->columns.next;
-    pools sources = {{record->rest, size, width}, {r->free, 0, width}, 0, !stage->counts->any_exact, holds_z, width};
-    if (holds_z && !r->model->unknowns && !stage->counts->coupled) sources.stop = r->columns.sources;
+    const pools first_pools = {
+        {record->rest, size, width}, {r->free, 0, width}, 0, !stage->counts->any_exact, holds_z, width};
+    *sources = first_pools;
+    if (holds_z && !r->model->unknowns && !stage->counts->coupled) sources->stop = r->columns.sources;
     load_rows(r, F, record->rest, size, holds_z);
     if (r->model->smoothing)
         for (int i = 0; i < size; i++) record->rest[i * width + r->columns.sources + i] = 1;
     const int any_large = any_above(F, width, size, r->columns.sources - r->columns.next, GROWN);
     int may_be_free = any_large;
     for (int i = 0; i < size; i++) may_be_free |= before->is_free[i];
-    const int has_grown = may_be_free && part_free_from_white(r, before, &sources, any_large);
+    const int has_grown = may_be_free && part_free_from_white(r, before, sources, any_large);
     for (int i = 0; i < r->model->unknowns + (holds_z ? 0 : stage->counts->open); i++) {
-        real *row = row_of(&sources.free, sources.free.count++);
+        real *row = row_of(&sources->free, sources->free.count++);
         copy(row + first, stage->free + i * width + first, count);
         if (holds_z) clear(row + r->columns.next, r->columns.sources - r->columns.next);
     }
     if (r->size == 1 && r->model->flow.terms) {
-        join_white(r, &sources, first, r->columns.next);
-        merge_parallel(r, &sources.white);
+        join_white(r, sources, first, r->columns.next);
+        merge_parallel(r, &sources->white);
     }
 
     const lmi_record_counts counts = {first, stage->counts->algebraic, stage->counts->any_exact, 0, 0, has_grown, 0, 0,
@@ -191,7 +196,6 @@ INLINE pools load(lmi_recursion *r, const lmi_record *before, lmi_record *record
         for (int j = 0; holds_z && j < r->size; j++) r->sizes[r->columns.next + j] = square_root(r->row[j]);
         copy(r->loaded, r->sizes, width);
     }
-    return sources;
 }
 
 #endif

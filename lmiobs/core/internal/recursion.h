@@ -164,9 +164,50 @@ INLINE void constrain_algebraic(lmi_recursion *r, lmi_record *record, pools *sou
     if (record->counts->algebraic) constrain(r, record, sources, stop - record->counts->algebraic, stop);
 }
 
+/* Impose outputs that are `separate` on a pool with a constant `count` of rows. It keeps that number. */
+INLINE void use_own_sources(int count, const lmi_recursion *r, lmi_record *record, const pools *sources)
+{
+    const pool white = sources->white;
+    const offset first = first_column(r), next = r->columns.next, stop = sources->stop, width = r->columns.width;
+    const int *source = r->stage.white_order;
+    int gains = 0;
+    for (offset column = r->columns.outputs; column < next; column++, source++) {
+        if (record->spreads[column] == 0) continue;
+        const offset start = (column + 1) & -LANES;
+        real *gain = record->gains + gains * width;
+        clear(gain + first, (int)(start - first));
+        clear(gain + stop, (int)(width - stop));
+        record->spreads[column] =
+            reflect_few(count, &white, r->stage.white + *source * width, column, gain, start, stop, 1);
+        record->pivots[gains++] = (int)column;
+    }
+    record->counts->gains = gains;
+}
+
+/* The same for any `FEW`. The source of a missing output then joins the pool, if it loads on a quantity. */
+PRIVATE void constrain_separate(const lmi_recursion *r, lmi_record *record, pools *sources)
+{
+    WITH_FEW(use_own_sources, r->size, r, record, sources);
+    const int next = r->columns.next, width = r->columns.width;
+    sources->joined = r->model->outputs;
+    for (int i = 0; r->stage.counts->coupled && i < r->model->outputs; i++) {
+        const real *own = r->stage.white + r->stage.white_order[i] * width;
+        if (!record->seen[i]) copy(row_of(&sources->white, sources->white.count++) + next, own + next, width - next);
+    }
+}
+
+/* Whether a small plant's pools are as they were loaded, with nothing free or exact. */
+INLINE int are_few_and_white(const lmi_recursion *r, const pools *sources)
+{
+    return is_small(r) && sources->white.count == r->size && !sources->free.count && !r->stage.counts->any_exact;
+}
+
 INLINE void constrain_outputs(lmi_recursion *r, lmi_record *record, pools *sources)
 {
-    constrain(r, record, sources, r->columns.outputs, r->columns.next);
+    const int joins_as_it_is = !(sources->holds_z && r->stage.counts->coupled);
+    if (are_few_and_white(r, sources) && r->stage.counts->separate && joins_as_it_is)
+        constrain_separate(r, record, sources);
+    else constrain(r, record, sources, r->columns.outputs, r->columns.next);
 }
 
 /* Give free sources to the entries of the next z that they load on. Returns whether there was one. */
@@ -199,9 +240,28 @@ PRIVATE void predict_one_by_one(lmi_recursion *r, lmi_record *record, pool *whit
     }
 }
 
+/* Give each of a constant `count` of entries of the next z its source, where those still to join are `staggered`. */
+INLINE void predict_few(int count, const lmi_recursion *r, const lmi_record *record, const pools *sources, int stop)
+{
+    const pool white = sources->white;
+    const offset next = r->columns.next, width = r->columns.width;
+    UNROLLED for (int j = 0; j < count; j++)
+    {
+        real *row = record->factor + j * width;
+        reflect_few(count, &white, r->stage.white + r->stage.white_order[sources->joined + j] * width, next + j, row,
+                    next, stop, 0);
+        UNROLLED for (int i = 0; i < j; i++) row[next + i] = 0;
+        record->is_free[j] = 0;
+    }
+}
+
 /* Give each entry of the next z a source, carrying the columns up to `stop` along. */
 PRIVATE void predict(lmi_recursion *r, lmi_record *record, pools *sources, int stop)
 {
+    if (are_few_and_white(r, sources) && r->stage.counts->staggered && sources->joined == r->model->outputs) {
+        WITH_FEW(predict_few, r->size, r, record, sources, stop);
+        return;
+    }
     const int next = r->columns.next, size = r->size, any_exact = record->counts->any_exact;
     join_the_rest(r, sources);
     for (int j = 0; j < size; j++) record->is_free[j] = 0;

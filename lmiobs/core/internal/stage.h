@@ -3,7 +3,13 @@
 #define LMI_STAGE_H
 
 #include "../model.h"
-#include "dense.h"
+#include "few.h"
+
+/* Whether a plant's pools have only a `FEW` rows, of whole registers. */
+INLINE int is_small(const lmi_recursion *r)
+{
+    return LANES > 1 && r->size <= FEW && r->size == r->model->states && r->model->padding % LANES == 0;
+}
 
 INLINE real *plant_row(const lmi_recursion *r, int i) { return r->stage.plant + i * r->rows.width; }
 
@@ -212,6 +218,36 @@ INLINE void spread_noise(const lmi_recursion *r, const real *noises, int count, 
         row[target_column(r, terms->targets[i])] += terms->weights[i] * noises[terms->signals[i] - first];
 }
 
+/* Whether a small plant's white sources, in their order, are one for each output, and then only such as load on none.
+ */
+INLINE int are_separate(const lmi_recursion *r)
+{
+    const lmi_stage *stage = &r->stage;
+    const int next = r->columns.next, outputs = r->model->outputs;
+    int are = is_small(r) && !stage->counts->algebraic && stage->counts->white >= outputs;
+    for (int i = 0; are && i < least(outputs + 1, stage->counts->white); i++) {
+        const int source = stage->white_order[i], own = r->columns.outputs + i;
+        const real *row = stage->white + source * r->columns.width;
+        are = stage->first_loads[source] == own && (own == next || magnitude(row[own]) > TINY);
+        for (int column = own + 1; column < least(next, stage->last_loads[source] + 1); column++)
+            are &= row[column] == 0;
+    }
+    return are;
+}
+
+/* Whether they are, and those others are one for each entry of the next z, and load on no entry before their own. */
+INLINE int are_staggered(const lmi_recursion *r)
+{
+    const lmi_stage *stage = &r->stage;
+    int are = is_small(r) && stage->counts->separate && stage->counts->white == r->model->outputs + r->size;
+    for (int j = 0; are && j < r->size; j++) {
+        const real *row = stage->white + stage->white_order[r->model->outputs + j] * r->columns.width + r->columns.next;
+        are = magnitude(row[j]) > TINY;
+        for (int i = 0; i < j; i++) are &= row[i] == 0;
+    }
+    return are;
+}
+
 /* Find the columns that each white source loads on, and sort the sources by the first of those. */
 PRIVATE void order_white(lmi_recursion *r)
 {
@@ -231,6 +267,7 @@ PRIVATE void order_white(lmi_recursion *r)
             stage->white_order[at] = stage->white_order[at - 1];
         stage->white_order[at] = j;
     }
+    stage->counts->separate = are_separate(r);
 }
 
 /* The rows of the white sources. If their loadings on the constraints are `unchanged`, so are the rows that end there.
@@ -241,9 +278,11 @@ PRIVATE void load_noise(lmi_recursion *r, int unchanged)
     for (int j = 0; j < r->stage.counts->white; j++)
         if (!unchanged || r->stage.last_loads[j] >= r->columns.next)
             spread_noise(r, r->stage.root + j * noises, noises, r->stage.white + j * r->columns.width, 1);
-    if (unchanged) return;
-    find_exact(r);
-    order_white(r);
+    if (!unchanged) {
+        find_exact(r);
+        order_white(r);
+    }
+    r->stage.counts->staggered = are_staggered(r);
 }
 
 /* Make the stage again, after these `parts` of its plant have changed. The root of the covariance must be at hand. */
@@ -291,6 +330,7 @@ INLINE void refresh_noise(lmi_recursion *r, int count)
             if (root[i] != 0) add(x, root[i], plant_row(r, r->rows.noises + i), n);
         multiply(x, x, r->stage.solve, n);
     }
+    r->stage.counts->staggered = are_staggered(r);
 }
 
 /* Add to a `row` the delayed copies that the next z makes of `z`. */
