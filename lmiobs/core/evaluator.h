@@ -53,6 +53,7 @@ typedef struct {
 typedef struct {
     lmi_lane_counts *counts;
     int *has_dropped;
+    int *operands; /* the code of the rates, with each register as its place here */
     real *lengths; /* of the steps */
     real *registers, *reached, *rates, *arguments, *peaks;
     real *errors; /* a block */

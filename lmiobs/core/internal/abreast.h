@@ -23,10 +23,10 @@ INLINE void run_abreast(const lmi_evaluator *e)
     const lmi_tape *tape = &e->design->tape;
     const real *registers = e->lanes.registers;
     const int *code = tape->code, *end = code + 4 * tape->starts[DYNAMICS_SECTION + 1];
+    const int *places = e->lanes.operands;
     real *result = e->lanes.registers + (tape->arguments + tape->constants) * ABREAST;
-    for (; code < end; code += 4, result += ABREAST) {
-        const real *a = registers + (offset)code[1] * ABREAST, *c = registers + (offset)code[3] * ABREAST;
-        const real *b = registers + (offset)code[2] * ABREAST; /* not read for a table */
+    for (; code < end; code += 4, places += 4, result += ABREAST) {
+        const real *a = registers + places[1], *b = registers + places[2], *c = registers + places[3];
         if (code[0] == LMI_MULTIPLY_ADD) {
             EACH_PACK(p) put(result + p, get(a + p) * get(b + p) + get(c + p));
         } else if (code[0] == LMI_MULTIPLY_SUBTRACT) {
@@ -40,23 +40,26 @@ INLINE void run_abreast(const lmi_evaluator *e)
     }
 }
 
-/* As `chain_rates`, for a constant `count` of columns of the rate in this `row` of the tape. */
-INLINE void chain_abreast(int count, const lmi_evaluator *e, int row, const real *x, real *rates)
+/* As `chain_rates`, for a constant `count` of columns from the number `first` of each row on. */
+INLINE void chain_abreast(int count, const lmi_evaluator *e, offset first, real *rates)
 {
     const lmi_tangent_design *design = e->design;
     const offset stride = (1 + design->moved) * ABREAST;
+    const int *starts = design->slope_starts + first_rate(design);
     const pack zero = {0};
-    pack sums[3][ABREAST / LANES];
-    UNROLLED for (int c = 0; c < count; c++) EACH_PACK(p) sums[c][p / LANES] = zero;
-    for (offset j = design->slope_starts[row]; j < design->slope_starts[row + 1]; j++) {
-        const real *slope = e->lanes.registers + (offset)design->slope_registers[j] * ABREAST;
-        const real *from = x + design->slope_arguments[j] * stride;
-        UNROLLED for (int c = 0; c < count; c++)
-        {
-            EACH_PACK(p) sums[c][p / LANES] += get(slope + p) * get(from + c * ABREAST + p);
+    for (offset i = 0; i < design->states; i++, rates += stride) {
+        pack sums[3][ABREAST / LANES];
+        UNROLLED for (int c = 0; c < count; c++) EACH_PACK(p) sums[c][p / LANES] = zero;
+        for (offset j = starts[i]; j < starts[i + 1]; j++) {
+            const real *slope = e->lanes.registers + (offset)design->slope_registers[j] * ABREAST;
+            const real *from = e->lanes.arguments + (design->slope_arguments[j] * stride + first);
+            UNROLLED for (int c = 0; c < count; c++)
+            {
+                EACH_PACK(p) sums[c][p / LANES] += get(slope + p) * get(from + c * ABREAST + p);
+            }
         }
+        UNROLLED for (int c = 0; c < count; c++) EACH_PACK(p) put(rates + c * ABREAST + p, sums[c][p / LANES]);
     }
-    UNROLLED for (int c = 0; c < count; c++) EACH_PACK(p) put(rates + c * ABREAST + p, sums[c][p / LANES]);
 }
 
 /* The block of the `rates` at the block of arguments, this `share` of a substep after the lanes' `times`. */
@@ -69,12 +72,12 @@ PRIVATE void rates_abreast(const lmi_evaluator *e, const real *times, const real
     EACH_PACK(p) put(time + p, get(times + p) + get(substeps + p) * share);
     for (offset i = 0; i < n; i++) EACH_PACK(p) put(registers + i * ABREAST + p, get(x + i * stride + p));
     run_abreast(e);
-    for (int row = first_rate(design); row < first_rate(design) + n; row++, rates += stride) {
-        EACH_PACK(p) put(rates + p, get(registers + (offset)design->values[row] * ABREAST + p));
-        offset c = ABREAST; /* the sums of three columns at a time fit in the registers */
-        for (; c + 3 * ABREAST <= stride; c += 3 * ABREAST) chain_abreast(3, e, row, x + c, rates + c);
-        for (; c < stride; c += ABREAST) chain_abreast(1, e, row, x + c, rates + c);
-    }
+    const offset first = first_rate(design);
+    for (offset i = 0; i < n; i++)
+        EACH_PACK(p) put(rates + i * stride + p, get(registers + (offset)design->values[first + i] * ABREAST + p));
+    offset c = ABREAST; /* the sums of three columns at a time fit in the registers */
+    for (; c + 3 * ABREAST <= stride; c += 3 * ABREAST) chain_abreast(3, e, c, rates + c);
+    for (; c < stride; c += ABREAST) chain_abreast(1, e, c, rates + c);
 }
 
 /* As `sum_rates`, for a constant `count` of stages, and with each lane's own h. */

@@ -32,26 +32,37 @@ INLINE int write_row(lmi_evaluator *e, int row, const slope_table *table)
     return is_finite(constant); /* it has a share of every slope, and infinity times zero is NaN */
 }
 
-/* The same for one of the dynamics that has been integrated. The entries of its row of a `block` are `spacing` apart.
- */
-INLINE int write_integrated(lmi_evaluator *e, int row, const real *block, int spacing, const slope_table *table)
-{
-    const real *signals = signals_of(e), factor = table->scales[row];
-    real constant = e->values[row] = block[0];
-    for (int j = 0; j < e->design->moved; j++) {
-        const int source = e->design->sources[j];
-        const real slope = block[(1 + j) * spacing];
-        table->slopes[source * table->width + row] = slope * (table->units[source] * factor);
-        constant -= slope * signals[j];
-    }
-    table->constants[row] = constant * factor;
-    return is_finite(constant);
-}
-
 INLINE int fails_at(lmi_evaluator *e, int row)
 {
     *e->failed = row;
     return LMI_NOT_FINITE;
+}
+
+/* The same for all the dynamics, which have been integrated into a `block`. Its entries lie `spacing` apart, and its
+ * rows `stride`. Returns 0 or LMI_NOT_FINITE.
+ */
+INLINE int write_integrated(lmi_evaluator *e, const real *block, offset spacing, offset stride,
+                            const slope_table *table)
+{
+    const offset count = e->design->differential, moved = e->design->moved;
+    const real *signals = signals_of(e), *scales = table->scales;
+    real *constants = table->constants;
+    for (offset row = 0; row < count; row++) constants[row] = e->values[row] = block[row * stride];
+    for (offset j = 0; j < moved; j++) {
+        const offset source = e->design->sources[j];
+        const real unit = table->units[source], signal = signals[j], *column = block + (1 + j) * spacing;
+        real *slopes = table->slopes + source * table->width;
+        for (offset row = 0; row < count; row++) {
+            const real slope = column[row * stride];
+            slopes[row] = slope * (unit * scales[row]);
+            constants[row] -= slope * signal;
+        }
+    }
+    for (offset row = 0; row < count; row++) {
+        if (!is_finite(constants[row])) return fails_at(e, (int)row);
+        constants[row] *= scales[row];
+    }
+    return 0;
 }
 
 INLINE int evaluate_dynamics(lmi_evaluator *e, real h, const slope_table *table)
@@ -69,9 +80,7 @@ INLINE int evaluate_dynamics(lmi_evaluator *e, real h, const slope_table *table)
     if (status) return status;
     const real *block = lane < 0 ? e->reached : e->lanes.reached + lane;
     const int spacing = lane < 0 ? 1 : ABREAST, stride = lane < 0 ? e->stride : (1 + design->moved) * ABREAST;
-    for (int row = 0; row < design->differential; row++)
-        if (!write_integrated(e, row, block + row * stride, spacing, table)) return fails_at(e, row);
-    return 0;
+    return write_integrated(e, block, spacing, stride, table);
 }
 
 /* Evaluate these `groups` of equations, for a step of length h. Outputs that are missing in y are left out; a null y

@@ -73,9 +73,12 @@ INLINE progress new_progress(const tableau *method, real length)
  */
 INLINE int plan_substep(progress *step, real end)
 {
-    const real left = end - step->time, count = BY_PRECISION(ceil, ceilf)(left / step->wanted);
+    const real left = end - step->time;
+    step->is_last = left <= step->wanted;
+    step->substep = left;
+    if (step->is_last) return step->attempts < MAX_SUBSTEPS;
+    const real count = larger(2, BY_PRECISION(ceil, ceilf)(left / step->wanted));
     step->substep = left / count;
-    step->is_last = count == 1;
     return step->attempts < MAX_SUBSTEPS && count * SHORTEST_SUBSTEP < 1;
 }
 

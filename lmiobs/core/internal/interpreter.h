@@ -4,7 +4,16 @@
 
 #include <math.h>
 
+#include "dense.h"
 #include "operations.h"
+
+/* The library's hypot takes several times as long, and is needed only where a square overflows or underflows. */
+INLINE real hypotenuse(real a, real b)
+{
+    const real squares = a * a + b * b;
+    if (squares > TINY * TINY && is_finite(squares)) return square_root(squares);
+    return BY_PRECISION(hypot, hypotf)(a, b);
+}
 
 /* The result of an instruction that is no multiplication, on registers that lie `spacing` apart. */
 INLINE real operate(const lmi_tape *tape, const int *code, const real *registers, int spacing)
@@ -41,7 +50,7 @@ INLINE real operate(const lmi_tape *tape, const int *code, const real *registers
     case LMI_ASINH: return BY_PRECISION(asinh, asinhf)(a);
     case LMI_ACOSH: return BY_PRECISION(acosh, acoshf)(a);
     case LMI_ATANH: return BY_PRECISION(atanh, atanhf)(a);
-    case LMI_HYPOT: return BY_PRECISION(hypot, hypotf)(a, b);
+    case LMI_HYPOT: return hypotenuse(a, b);
     case LMI_FLOOR: return BY_PRECISION(floor, floorf)(a);
     case LMI_CEIL: return BY_PRECISION(ceil, ceilf)(a);
     default: return not_a_number();

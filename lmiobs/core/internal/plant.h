@@ -111,8 +111,16 @@ INLINE real scaled_reading(const lmi_model *model, const real *y, int output)
 /* Take the outputs that y has from their columns of a `drive`. */
 INLINE void subtract_readings(const lmi_recursion *r, const real *y, real *drive)
 {
-    for (int j = 0; j < r->model->outputs; j++)
-        if (!is_nan(y[j])) drive[r->columns.outputs + j] -= scaled_reading(r->model, y, j);
+    const lmi_model *model = r->model;
+    const real *scales = model->equation_scales + model->equations;
+    const offset packed = LANES > 1 ? in_packs(model->outputs) : 0;
+    real *columns = drive + r->columns.outputs;
+    for (offset j = 0; j < packed; j += LANES) {
+        const pack reading = (get(y + j) - get(model->y_op + j)) * get(scales + j);
+        put(columns + j, get(columns + j) - where_present(get(y + j), reading));
+    }
+    for (int j = (int)packed; j < model->outputs; j++)
+        if (!is_nan(y[j])) columns[j] -= scaled_reading(model, y, j);
 }
 
 /* The plant of sample k, with any curves left open. Returns LMI_UNCERTIFIED, a negative code or 0. */

@@ -47,6 +47,7 @@ PRIVATE void place_lanes(lmi_lanes *lanes, const lmi_tangent_design *design, lmi
     const int padding = design->padding, n = design->states, row = (1 + design->moved) * MOST_ABREAST;
     lanes->counts = TAKE_COUNTERS(memory, lmi_lane_counts);
     lanes->has_dropped = take_ints(memory, MOST_ABREAST);
+    lanes->operands = take_ints(memory, 4LL * tape->starts[DYNAMICS_SECTION + 1]);
     lanes->lengths = take_reals(memory, padding, 1, MOST_ABREAST);
     lanes->registers = take_reals(memory, padding, tape->arguments + tape->constants + tape->length, MOST_ABREAST);
     lanes->reached = take_reals(memory, padding, n, row);
@@ -59,6 +60,7 @@ PRIVATE void place_lanes(lmi_lanes *lanes, const lmi_tangent_design *design, lmi
 PRIVATE void start_lanes(const lmi_lanes *lanes, const lmi_tangent_design *design)
 {
     const lmi_tape *tape = &design->tape;
+    for (int i = 0; i < 4 * tape->starts[DYNAMICS_SECTION + 1]; i++) lanes->operands[i] = tape->code[i] * ABREAST;
     for (int lane = 0; lane < ABREAST; lane++) {
         for (int i = 0; i < tape->constants; i++)
             lanes->registers[(tape->arguments + i) * ABREAST + lane] = tape->numbers[i];

@@ -85,6 +85,17 @@ INLINE pack larger_of(pack a, pack b)
 
 INLINE pack magnitudes(pack x) { return larger_of(x, -x); }
 
+/* Lane by lane: the `value` where y has a number, and zero where it has NaN. */
+INLINE pack where_present(pack y, pack value)
+{
+#if LANES > 1
+    __typeof__(y == value) mask = y == y; /* NOLINT(misc-redundant-expression) */
+    return (pack)(mask & (__typeof__(mask))value);
+#else
+    return is_nan(y) ? 0 : value;
+#endif
+}
+
 /* Ask for memory that will soon be written, so that the processor does not have to wait for it. A cache line has at
  * least 64 bytes. Past a few kilobytes, the processor sees the pattern by itself.
  */
@@ -197,7 +208,13 @@ INLINE void rotate(real *left, real *right, real cosine, real sine, int count)
 INLINE real largest(const real *vector, int count)
 {
     real size = 0;
-    for (int i = 0; i < count; i++) size = larger(size, magnitude(vector[i]));
+    offset i = 0;
+#if LANES > 1
+    pack sizes = {0};
+    for (; i < in_packs(count); i += LANES) sizes = larger_of(sizes, magnitudes(get(vector + i)));
+    if (i) UNROLLED for (int lane = 0; lane < LANES; lane++) size = larger(size, sizes[lane]);
+#endif
+    for (; i < count; i++) size = larger(size, magnitude(vector[i]));
     return size;
 }
 
