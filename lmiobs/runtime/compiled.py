@@ -21,6 +21,7 @@ from .estimate import Status
 from .estimator import Estimator, Samples
 
 STATUSES = [Status(value) for value in range(2 * max(Status))]  # quicker to look up than to make
+_ARRAY = np.ndarray  # and this, than to find in NumPy
 DAMAGED = "This state is damaged. Pass what get_state() returned for an estimator of the same design."
 _MANY_SAMPLES = 2**30  # where the core's counters stop
 
@@ -28,9 +29,14 @@ _MANY_SAMPLES = 2**30  # where the core's counters stop
 class Online(Engine):
     """An engine, and where in its log it is."""
 
-    time = 0  # the number of the next sample
+    # What every step reads. Python finds a slot several times as quickly as an entry of a dict that it has had to make.
+    __slots__ = ("time", "u_buffer", "views", "y_buffer")
     last, origin = -math.inf, Origin()  # of the times of a continuous plant's samples
     warned = False  # of an implausible sample
+
+    def __init__(self, program: Program) -> None:
+        super().__init__(program)
+        self.time = 0  # the number of the next sample
 
     @cached_property
     def steppers(self) -> dict[Any, tuple[dict[Any, Array], Callable[[], int]]]:
@@ -40,6 +46,8 @@ class Online(Engine):
     def become(self, other: "Online") -> None:
         """Take over another engine, so that whoever holds this one goes on with that."""
         self.__dict__ = other.__dict__
+        for name in Online.__slots__:
+            setattr(self, name, getattr(other, name))
 
 
 class CompiledEstimator(Estimator[Online]):
@@ -69,7 +77,7 @@ class CompiledEstimator(Estimator[Online]):
         outputs, inputs, parameters = self._sizes
         if parameters or p is not None:
             state.p[...] = as_parameter_sample(self._parameters, p, y, state.time)
-        are_arrays = type(y) is np.ndarray and (type(u) is np.ndarray or (u is None and not inputs))
+        are_arrays = type(y) is _ARRAY and (type(u) is _ARRAY or (u is None and not inputs))
         if are_arrays:
             try:  # a buffer checks the type and the shape as it copies, which is quicker than doing each
                 state.y_buffer[:] = y

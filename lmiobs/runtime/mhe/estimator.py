@@ -1,6 +1,7 @@
 """The moving-horizon estimator."""
 
 from collections.abc import Mapping
+from math import trunc
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -165,7 +166,7 @@ class MovingHorizonEstimator(RecursiveEstimator):
         violation, active, iterations = report.tolist()
         f = f.copy() if f.size else f
         return HorizonEstimate(
-            self.system, x.copy(), f, None, status, residual.copy(), violation, int(active), int(iterations)
+            self.system, x.copy(), f, None, status, residual.copy(), violation, trunc(active), trunc(iterations)
         )
 
     def _check_noises(self, changes: Any, noises: Any) -> None:
