@@ -275,8 +275,16 @@ class Equations(Immutable):
 
     def sample_map(self, slopes_in: tuple[str, ...], sampling: Sampling | None = None) -> SampleMap:
         """What one sample does, with slopes in the signals of those names. Continuous equations need a `sampling`."""
-        ranges = {name: ends for name, ends in self._ends.items() if name not in self.periodic}
-        return SampleMap(self.form, ranges, self.trial_points()[0], sampling or self.sampling, slopes_in)
+        sampling = sampling or self.sampling
+        if (slopes_in, sampling) not in self._sample_maps:
+            ranges = {name: ends for name, ends in self._ends.items() if name not in self.periodic}
+            made = SampleMap(self.form, ranges, self.trial_points()[0], sampling, slopes_in)
+            self._sample_maps[slopes_in, sampling] = made
+        return self._sample_maps[slopes_in, sampling]
+
+    @cached_property
+    def _sample_maps(self) -> dict[tuple[tuple[str, ...], Sampling | None], SampleMap]:
+        return {}
 
     def trial_points(self, near: Array | None = None) -> list[dict[str, float]]:
         """A few arbitrary points within the ranges, or else `near` that state."""
@@ -306,7 +314,7 @@ class Equations(Immutable):
             return system
         return sampled_system(self.form, system, self.dt, self.sampling.tolerance)
 
-    @cached_property
+    @property
     def _sloped(self) -> SampleMap:
         return self.sample_map((*self.states, *self.inputs, *self.unknowns, *self.form.names.noises))
 

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...arrays import Array
+from ...expressions.derivatives import Gradient, gradients
 from ...expressions.graph import Graph
 
 
@@ -60,6 +61,12 @@ class Form:
     def signals(self) -> list[Signal]:
         """All that the equations read."""
         return self.graph.variables([*self.right, *self.readings])
+
+    @cached_property
+    def differentiated(self) -> tuple[Graph, list[Gradient]]:
+        """A graph that also holds the slopes in all signals; and those of each row of `right`, and of each reading."""
+        graph = self.graph.copy()
+        return graph, gradients(graph, [*self.right, *self.readings], set(self.signals))
 
     @cached_property
     def is_affine(self) -> bool:

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 from ...arrays import Array
-from ...expressions.derivatives import gradients
 from ..system import System
 from .echelon import echelon_form
 from .form import Form, Signal
@@ -18,10 +17,8 @@ _SINGULAR = 1e-9  # a weaker restoring term would put the point of rest so far o
 
 def tangent_of(form: Form, point: dict[Signal, float]) -> tuple[Array, Slopes]:
     """The values of the right sides and the readings at a point, and their slopes. Signals not in it are zero."""
-    graph, rows = form.graph.copy(), [*form.right, *form.readings]
-    entries = [
-        (row, *item) for row, each in enumerate(gradients(graph, rows, set(form.signals))) for item in each.items()
-    ]
+    (graph, gradients), rows = form.differentiated, [*form.right, *form.readings]
+    entries = [(row, *item) for row, each in enumerate(gradients) for item in each.items()]
     with np.errstate(all="ignore"):
         at = {signal: np.float64(point.get(signal, 0.0)) for signal in form.signals}
         values = graph.evaluate([*rows, *(slope for _, _, slope in entries)], at)

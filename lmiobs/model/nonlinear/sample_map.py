@@ -102,6 +102,12 @@ class SampleMap:
         The integrator's `tolerance` is relative, but absolute for a state that is smaller than its entry of `floors`.
         With `abreast`, it gets room to take several samples at once, if it can.
         """
+        integrator = self._integrator_fields(tolerance, floors, density, abreast)
+        return {**self._taped, "sources": sources, "integrator": integrator}
+
+    @cached_property
+    def _taped(self) -> Fields:
+        """The tape, and where each value and slope is on it."""
         names, m, differential = self.form.names, len(self.form.E), len(self.pivots)
         moving = [Moving(name) for name in names.states] if self.sampling else []
         arguments = [*moving, *self.signals, *self._white, *([SHARE, PIECE] if self.sampling else [])]
@@ -126,13 +132,12 @@ class SampleMap:
         return {
             "padding": PADDING,
             **{"states": len(names.states), "differential": differential, "algebraic": m - differential},
-            **{"outputs": len(names.outputs), "signals": len(self.signals), "moved": self.moved, "sources": sources},
+            **{"outputs": len(names.outputs), "signals": len(self.signals), "moved": self.moved},
             "values": [registers[section][row.value] for row, section in listed],
             "slope_starts": np.cumsum([0, *(len(row.slopes) for row, _ in listed)]),
             "slope_arguments": [place[key] for row, _ in listed for key in row.slopes],
             "slope_registers": [registers[section][slope] for row, section in listed for slope in row.slopes.values()],
             "tape": tape_fields(tape),
-            "integrator": self._integrator_fields(tolerance, floors, density, abreast),
         }
 
     def require_index_one(self, points: list[dict[str, float]]) -> None:

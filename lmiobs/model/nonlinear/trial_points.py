@@ -8,7 +8,6 @@ the equations show it. Too far out, their slopes are no longer anything like tho
 import numpy as np
 
 from ...arrays import Array, Mask
-from ...expressions.derivatives import gradients
 from .form import Form
 from .ranges import Ranges
 
@@ -40,8 +39,7 @@ def trial_points(form: Form, ranges: Ranges, near: Array | None = None) -> list[
 
 def _drawn_in(form: Form, centres: dict[str, Array], offsets: dict[str, Array]) -> dict[str, Array]:
     """The `offsets`, with those of the signals that a wild slope reads made smaller, until no slope is wild."""
-    graph = form.graph.copy()
-    rows = gradients(graph, [*form.right, *form.readings], set(form.signals))
+    graph, rows = form.differentiated
     slopes = np.array(sorted({slope for row in rows for slope in row.values() if graph.value_of(slope) is None}), int)
 
     def slopes_at(moves: dict[str, Array]) -> Array:
