@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy.integrate import solve_ivp
-from scipy.optimize import least_squares
 
 import lmiobs
 from lmiobs import (
@@ -20,8 +19,6 @@ from lmiobs import (
     design_predictor,
     smooth,
 )
-from lmiobs.runtime.kalman import smoother
-from lmiobs.runtime.kalman.mixing import Mixing
 
 from .nonlinear import RandomPlant, arrival, ipopt, random_plant, reactor, textbook_filter, updated_covariance
 
@@ -52,43 +49,6 @@ def test_ipopt_stays_at_the_smoothers_trajectory(seed):
     result = smooth(plant.equations, plant.noise, y, u, **plant.prior)
     assert not (result.status & Status.NOT_CONVERGED).any()
     assert_near(result.x, ipopt(plant, y, u, **plant.prior, start=result.x), plant.units, 1e-5)
-
-
-@pytest.mark.parametrize("block_numbers", [1, 2**25])
-def test_large_residuals_take_the_smoother_few_passes(block_numbers, monkeypatch):
-    """The two sensors disagree by many deviations, so Gauss-Newton alone converges slowly."""
-    plant = Equations("next(x) = 0.8 * x\na = x\nb = x**2", states=["x"], outputs=["a", "b"])
-    y = np.random.default_rng(0).normal([0, 0.7], [0.2, 0.25], (200, 2))
-
-    def misfits(x):
-        return np.r_[x[0], x[1:] - 0.8 * x[:-1], x - y[:, 0], x**2 - y[:, 1]]
-
-    def passes_and_result():
-        calls, go_forward = [], smoother._Passes._go_forward
-        with monkeypatch.context() as patch:
-            patch.setattr(smoother._Passes, "_go_forward", lambda self: calls.append(go_forward(self)))
-            result = smooth(plant, Noise(1, 1), y, x0=0, P0=1)
-        return len(calls), result
-
-    monkeypatch.setattr(smoother, "_NONLINEAR_BLOCK_NUMBERS", block_numbers)
-    passes, result = passes_and_result()
-    x = result.x[:, 0]
-    assert not result.status.any()
-    assert_near(x, least_squares(misfits, x, "3-point", xtol=1e-14, ftol=1e-15, gtol=1e-14).x, tolerance=1e-4)
-    slopes = np.array([(misfits(x + step) - misfits(x - step)) / 2 for step in np.eye(len(x))])
-    assert_near(result.cov[:, 0, 0], np.linalg.inv(slopes @ slopes.T).diagonal(), tolerance=1e-5)
-    monkeypatch.setattr(Mixing, "next_trial", lambda *arguments: None)
-    assert passes < 0.8 * passes_and_result()[0]
-
-
-@pytest.mark.parametrize(("least_curvature", "is_reached"), [(0.05, True), (-0.05, False)])
-def test_mixing_finds_a_minimum_but_never_a_saddle(least_curvature, is_reached):
-    curvatures, trial = np.array([least_curvature, 0.4, 0.6]), np.array([[0.1, 1.0, 1.0]])
-    mixing = Mixing(1, np.ones(3))
-    for _ in range(12):
-        mixed = mixing.next_trial(trial, step := -curvatures * trial)
-        trial = trial + step if mixed is None else mixed
-    assert (abs(trial[0, 0]) < 1e-6) == is_reached
 
 
 @pytest.mark.parametrize("seed", range(18))

@@ -21,8 +21,10 @@ typedef struct {
     const real *weights;      /* for each entry of a point, 1 / the size beside which a step in it is measured */
     const int *point_at;      /* with smoothing: the quantity that reads each entry of a point, */
     const real *point_scales; /* and the factor that scales it */
-    const int *angles;        /* which states, and then which outputs, are reported or compared within a turn */
-    const real *turns;        /* for each state, a whole turn in its scaled unit if it can lose turns, or else 0 */
+    const int *angles;        /* which states are reported within a turn */
+    int turning_count;
+    const int *turning; /* the outputs that are compared within a turn */
+    const real *turns;  /* for each state, a whole turn in its scaled unit if it can lose turns, or else 0 */
 } lmi_nonlinear_design;
 
 /* The latest samples, raw, so that they can be linearised again. Sample k is in the slot k modulo their number. */
@@ -48,8 +50,11 @@ typedef struct {
     int accepted;      /* points so far */
     int rejections;    /* in a row */
     int turns;         /* steps that have turned back, and not shrunk */
+    int stalls;        /* those since the last clear gain */
+    int has_jumped;    /* another method has chosen the trial, so its step tells nothing of the line */
     real share;        /* of the direction, by which the trial lies off the base */
     real energy, size; /* of the direction: the sum of its weighted squares, and its largest weighted entry */
+    real gained;       /* the energy at the last clear gain */
     real miss;         /* the most by which a blend has missed its equation at the trial */
 } lmi_search_state;
 

@@ -1,7 +1,6 @@
 #include "smoother.h"
 
-#include "internal/backward.h"
-#include "internal/linearisation.h"
+#include "internal/newton.h"
 #include "internal/search.h"
 
 /* The length of a trace's rows. */
@@ -29,6 +28,7 @@ LMI_API void lmi_smoother_place(lmi_smoother *smoother, const lmi_smoother_desig
     place_search(&smoother->trajectory, memory, padding, design->points, smoother->plant.point);
     smoother->blends = take_reals(memory, padding, design->nonlinear.has_corners ? design->points : 0, blend_size(r));
     smoother->centres = take_reals(memory, padding, design->points, smoother->plant.point);
+    place_newton(smoother, memory);
 }
 
 LMI_API void lmi_smoother_start(lmi_smoother *smoother)
@@ -39,6 +39,14 @@ LMI_API void lmi_smoother_start(lmi_smoother *smoother)
     smoother->search = new_search(smoother->design->nonlinear.has_corners);
 }
 
+/* The length of a nonlinear plant's step after sample k. Nothing follows the last. */
+INLINE real step_in_log(const lmi_smoother *smoother, const lmi_data *data, int k)
+{
+    const lmi_nonlinear_design *design = &smoother->design->nonlinear;
+    if (k + 1 == smoother->design->points) return 0;
+    return design->timed ? data->h[k + 1] : design->equations.integrator.dt;
+}
+
 /* As `take_sample`, for the tangent of a nonlinear plant at the trial trajectory. */
 INLINE int take_tangent(lmi_smoother *smoother, const lmi_data *data, int k, const moment *now, real *drive)
 {
@@ -47,11 +55,9 @@ INLINE int take_tangent(lmi_smoother *smoother, const lmi_data *data, int k, con
     const real *point = row_in(smoother->trajectory.trial, k, plant->point);
     const int status = keep_sample(plant, r, data, k, now, 0);
     if (status < 0) return status;
-    real h = 0; /* nothing follows the last sample */
-    if (k + 1 < smoother->design->points) {
-        h = plant->design->timed ? data->h[k + 1] : plant->design->equations.integrator.dt;
-        if (plant->design->timed) keep_inputs(r, data, k + 1, wrapped(now->input + 1, r->model->history));
-    }
+    const real h = step_in_log(smoother, data, k);
+    if (plant->design->timed && k + 1 < smoother->design->points)
+        keep_inputs(r, data, k + 1, wrapped(now->input + 1, r->model->history));
     real *blend = smoother->search.blending == LMI_TANGENTS ? 0 : row_out(smoother->blends, k, blend_size(r));
     const int outcome = linearise_in_search(plant, r, 0, point, h, &smoother->search, blend);
     if (outcome) return outcome;
@@ -119,6 +125,7 @@ LMI_API int lmi_smoother_run(lmi_smoother *smoother, const lmi_data *data, int f
         data->status[k] |= contradiction(r, &record, smoother->mean, values);
         const trace back = trace_of(r, &record);
         keep_trace(smoother, k - clock->start, &back);
+        if (smoother->newton.is_on) make_link(smoother, &record, k, step_in_log(smoother, data, k));
         copy(smoother->mean, values + r->columns.next, r->size);
         copy(r->cell.last, row_in(data->p, k, model->grid.parameters), model->grid.parameters);
         clock->input = wrapped(clock->input + 1, model->history);
@@ -132,6 +139,7 @@ LMI_API void lmi_smoother_turn(lmi_smoother *smoother)
     const lmi_recursion *r = &smoother->recursion;
     const lmi_record last = record_in(r, (smoother->clock->seen - smoother->clock->start) % 2);
     if (smoother->search.blending != LMI_TANGENTS) smoother->search.blending = LMI_KEEP_BLENDS; /* for the way back */
+    smoother->newton.is_on = 0;
     clear(smoother->sources, r->size);
     clear(smoother->root, r->size * r->columns.width);
     for (int j = 0; j < r->size; j++)
@@ -196,4 +204,8 @@ LMI_API int lmi_smoother_search(lmi_smoother *smoother, int is_solved)
     return search_on(&smoother->search, &smoother->trajectory, count, yardstick_of(&smoother->plant), is_solved);
 }
 
-LMI_API void lmi_smoother_jump(lmi_smoother *smoother) { leave_line(&smoother->search); }
+LMI_API void lmi_smoother_jump(lmi_smoother *smoother)
+{
+    follow_links(smoother);
+    smoother->search.has_jumped = 1;
+}

@@ -4,7 +4,7 @@
  * results, so a long log is taken in blocks, and only one block's traces are kept.
  *
  * A nonlinear plant is linearised along a trial trajectory, and smoothed again and again: that is the method of Gauss
- * and Newton. Its further quantities are what a point needs.
+ * and Newton. Its further quantities are what a point needs. Where that is slow, newton.h proposes better trials.
  */
 #ifndef LMI_SMOOTHER_H
 #define LMI_SMOOTHER_H
@@ -18,12 +18,24 @@ typedef struct {
     int states, unknowns;
     int block;           /* samples */
     const real *offsets; /* added to (x, f) */
+    const int *curved;   /* for each entry of a point, the groups of equations whose slopes depend on it */
 } lmi_smoother_design;
 
 typedef struct {
     int seen, input;
     int start; /* the block's first sample. Slot 0 has what was known before it, and the two slots then take turns */
 } lmi_smoother_clock;
+
+/* See newton.h. */
+typedef struct {
+    int is_on;                     /* this pass makes links */
+    real *links;                   /* of the whole log */
+    real *weights;                 /* over a link's columns: the cost of the past, and then the sample's curvature */
+    real *columns;                 /* the sample's multipliers, by column */
+    real *multipliers;             /* and by equation */
+    real *rows, *moved, *gradient; /* scratch */
+    int *order;
+} lmi_newton;
 
 typedef struct {
     const lmi_smoother_design *design;
@@ -40,6 +52,7 @@ typedef struct {
     lmi_nonlinear plant;
     lmi_search_points trajectory;
     lmi_search_state search;
+    lmi_newton newton;
     real *blends;
     real *centres; /* the first trial, on which free sources are centred */
 } lmi_smoother;
@@ -56,7 +69,7 @@ LMI_API void lmi_smoother_return(lmi_smoother *smoother, const lmi_data *data, i
  * has converged.
  */
 LMI_API int lmi_smoother_search(lmi_smoother *smoother, int is_solved);
-/* Tell the search that its next trial has been replaced by a better one. */
+/* After a pass that made links and was accepted, take Newton's solution as the next trial instead. */
 LMI_API void lmi_smoother_jump(lmi_smoother *smoother);
 
 #endif

@@ -127,9 +127,9 @@ INLINE void load_signals(lmi_nonlinear *plant, const lmi_recursion *r, int slot,
 INLINE int close_equations(lmi_nonlinear *plant, lmi_recursion *r, int slot, const real *point, int groups, real h)
 {
     const lmi_model *model = r->model;
-    const real *y = kept_y(plant, r, slot), *scales = model->equation_scales;
-    real *constants = plant_row(r, r->rows.constant);
-    const slope_table table = {r->stage.plant, r->rows.width, constants, model->row_scales, scales};
+    const real *y = kept_y(plant, r, slot);
+    const slope_table table = {r->stage.plant, r->rows.width, plant_row(r, r->rows.constant), model->row_scales,
+                               model->equation_scales};
     int status = 0;
     if (groups & LMI_OUTPUTS && plant->design->fixed_outputs) { /* at zero, so that it always rounds alike */
         clear(signals_of(&plant->evaluator), plant->design->equations.signals);
@@ -143,13 +143,19 @@ INLINE int close_equations(lmi_nonlinear *plant, lmi_recursion *r, int slot, con
         copy(r->stage.plant, model->members, member_size(r)); /* so that no NaN stays behind */
         *plant->has_outputs = 0;
     }
-    if (status || !(groups & LMI_OUTPUTS)) return status;
-    const int *is_angle = plant->design->angles + model->states;
-    for (int i = 0, row = model->equations; i < model->outputs; i++, row++) {
-        const real miss = y[i] - plant->evaluator.values[row]; /* an angle is met by the shorter way round */
-        if (2 * magnitude(miss) > TURN && is_angle[i]) constants[row] += TURN * scales[row] * turns_in(miss, TURN);
+    return status;
+}
+
+/* Move the tangents of the angles among the outputs by whole turns, so that each meets y by the shorter way round. */
+INLINE void turn_outputs(const lmi_nonlinear *plant, const lmi_recursion *r, const real *y)
+{
+    const lmi_model *model = r->model;
+    for (int i = 0; i < plant->design->turning_count; i++) {
+        const int output = plant->design->turning[i], row = model->equations + output;
+        const real miss = y[output] - plant->evaluator.values[row];
+        if (2 * magnitude(miss) > TURN)
+            plant_row(r, r->rows.constant)[row] += TURN * model->equation_scales[row] * turns_in(miss, TURN);
     }
-    return 0;
 }
 
 /* Give the stage a kept sample's covariance, with what white noise has just gathered if the step `was_taken`. */
@@ -169,7 +175,11 @@ PRIVATE void restore_covariance(const lmi_nonlinear *plant, lmi_recursion *r, in
  */
 INLINE int write_tangent(lmi_nonlinear *plant, lmi_recursion *r, int slot, const real *point, int groups, real h)
 {
-    if (!has_curves(r)) return close_equations(plant, r, slot, point, groups, h);
+    if (!has_curves(r)) {
+        const int status = close_equations(plant, r, slot, point, groups, h);
+        if (!status && groups & LMI_OUTPUTS) turn_outputs(plant, r, kept_y(plant, r, slot));
+        return status;
+    }
     /* To close all columns is the quickest. But while algebraic equations are iterated, the outputs must stay. */
     close_curves(plant, r, slot, point, r->model->equations + (groups == LMI_ALGEBRAIC ? 0 : r->model->outputs));
     return 0;

@@ -8,7 +8,7 @@
  * - Otherwise the two steps give the curvature along the line, and with it the share of the next step to take
  *   (J. Barzilai and J. M. Borwein, "Two-point step size gradient methods", 1988). That share is positive, so only a
  *   minimum attracts the iteration, and a saddle does not.
- * - Steps that turn back and do not shrink are rounding errors, if they are short. Long ones show a corner of the
+ * - Steps that turn back and gain nothing are rounding errors, if they are short. Long ones show a corner of the
  *   equations. From then on whole steps are taken, and corners.h damps the tangents instead.
  */
 #ifndef LMI_SEARCH_H
@@ -29,7 +29,7 @@ PRIVATE void place_search(lmi_search_points *points, lmi_memory *memory, int pad
 /* `may_blend` says whether the caller blends its tangents when the search asks for that. */
 INLINE lmi_search_state new_search(int may_blend)
 {
-    const lmi_search_state search = {may_blend, LMI_TANGENTS, 0, 0, 0, 1, 0, 0, 0};
+    const lmi_search_state search = {may_blend, LMI_TANGENTS, 0, 0, 0, 0, 0, 1, 0, 0, UNBOUNDED, 0};
     return search;
 }
 
@@ -93,8 +93,8 @@ INLINE int has_converged(const lmi_search_state *search, const step_sizes *step)
         return larger(step->size, search->miss) <= tolerance;
     }
     if (step->relative <= CONVERGENCE) return 1;
-    if (!search->accepted) return 0;
-    if (search->turns > MOST_TURNS && step->size <= (search->may_blend ? CONVERGENCE : NEARLY_CONVERGED)) return 1;
+    if (!search->accepted || search->has_jumped) return 0;
+    if (search->stalls > MOST_TURNS && step->size <= (search->may_blend ? CONVERGENCE : NEARLY_CONVERGED)) return 1;
     if (search->may_blend || step->relative > NEARLY_CONVERGED) return 0; /* even a short step may cross a corner */
     return search->share == 1 && step->relative * step->size <= CONVERGENCE * (search->size - step->size);
 }
@@ -127,10 +127,18 @@ INLINE void accept_trial(lmi_search_state *search, const lmi_search_points *poin
     if (search->blending != LMI_TANGENTS) {
         search->blending = LMI_MOVE_BLENDS;
         search->share = 1;
+    } else if (search->has_jumped) {
+        search->share = 1;
     } else if (search->accepted) {
-        if (step->along < 0 && step->energy > QUICK_RATE * search->energy) search->turns++;
+        const int has_turned = step->along < 0 && step->energy > QUICK_RATE * search->energy;
+        search->turns += has_turned;
+        search->stalls += has_turned;
         search->share = next_share(search, step);
         if (search->may_blend && search->turns >= MOST_TURNS) search->blending = LMI_START_BLENDS;
+    }
+    if (step->energy < CLEAR_GAIN * search->gained) {
+        search->gained = step->energy;
+        search->stalls = 0;
     }
     search->accepted++;
     search->rejections = 0;
@@ -139,15 +147,6 @@ INLINE void accept_trial(lmi_search_state *search, const lmi_search_points *poin
     copy(points->base, points->trial, total);
     copy(points->direction, points->solution, total);
     add(points->direction, -1, points->trial, total);
-}
-
-/* After another method has chosen the trial, off the line. Its step then shows neither the rate of convergence nor,
- * by turning back, that only rounding errors are left. A share other than 1 keeps `has_converged` from taking a rate.
- */
-INLINE void leave_line(lmi_search_state *search)
-{
-    search->share = (real)0.5;
-    search->turns = 0;
 }
 
 /* Judge the trial, which has a solution if it `is_solved`, and put the next trial in its place. Returns whether the
@@ -173,6 +172,7 @@ PRIVATE int search_on(lmi_search_state *search, const lmi_search_points *points,
         accept_trial(search, points, total, &step);
     }
     search->miss = 0;
+    search->has_jumped = 0;
     copy(points->trial, points->base, total);
     add(points->trial, search->share, points->direction, total);
     return 0;

@@ -21,7 +21,7 @@ from ..recursion.model import Model
 from ..recursion.nonlinear import Linearisation
 from ..recursion.reduced import ReducedModel, reduced_model
 from .extended import extended_fields
-from .mixing import Mixing
+from .newton import NewtonPlan
 
 _BLOCK_NUMBERS = 2**20  # the records of one block take about this many numbers, and so stay in the cache
 _NONLINEAR_BLOCK_NUMBERS = 2**25  # a block that is made again must be linearised again, which costs more than memory
@@ -126,12 +126,12 @@ class _Passes:
         """Smooth a nonlinear plant's log again and again, from these points. Returns whether that has converged."""
         state = self._state
         search, trajectory = state.c.search, state.c.trajectory
-        trial, base, direction = (
-            state.view(each, *points.shape) for each in (trajectory.trial, trajectory.base, trajectory.direction)
-        )
+        trial, base = state.view(trajectory.trial, *points.shape), state.view(trajectory.base, *points.shape)
         trial[:] = state.view(state.c.centres, *points.shape)[:] = points
-        mixing = Mixing(len(points), np.asarray(state.program.fields["nonlinear"]["weights"]))
+        curved = np.count_nonzero(state.program.fields["curved"])
+        plan = NewtonPlan(curved, is_integrated=state.c.plant.evaluator.design.integrator.pieces > 0)
         for _ in range(_MOST_PASSES):
+            state.c.newton.is_on = plan.is_on
             try:
                 self._go_forward()
                 self._go_back(state.program.core.ffi.NULL)
@@ -144,12 +144,9 @@ class _Passes:
                 trial[:] = base  # where the last pass was linearised
                 self._go_back(self.data.c)
                 return True
-            if search.may_blend or search.rejections:  # steps across a corner or the domain's edge fit no linear model
-                mixing.forget()
-            elif (mixed := mixing.next_trial(base, direction)) is not None:
-                trial[:] = mixed
+            if plan.jumps(search.size, search.rejections > 0):
                 state.call("jump")
-        trial[:] = base  # the last trial may have had no value
+        trial[:], state.c.newton.is_on = base, False  # the last trial may have had no value
         self.smooth()
         return False
 
@@ -203,7 +200,9 @@ def _program(model: Model, prior: Prior, count: int, with_cov: bool) -> Program:
     if model.equations.is_nonlinear:
         linearisation = Linearisation(model)
         readout, point_at = linearisation.readout(readout)
-        fields |= {"nonlinear": linearisation.fields(1, point_at), "points": count}
+        nonlinear = linearisation.fields(1, point_at)
+        curved = linearisation.curved_groups() * (nonlinear["weights"] > 0)  # a noise without a variance stays at zero
+        fields |= {"nonlinear": nonlinear, "points": count, "curved": curved}
     # Where u moves linearly, a nonlinear plant's step reads the next u too.
     fields["model"] = model.fields(readout, prior, smoothing=True, spare_inputs=int(model.equations.is_nonlinear))
     return Program("smoother", fields, model.signals, results)

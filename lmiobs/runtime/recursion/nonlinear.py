@@ -14,7 +14,7 @@ from ...model.noise import Noise
 from ...model.nonlinear.equations import Equations
 from ...model.nonlinear.form import Sampling, Signal
 from ...model.nonlinear.ranges import Row
-from ...model.nonlinear.sample_map import ESTIMATING, SampleMap
+from ...model.nonlinear.sample_map import ESTIMATING, Groups, SampleMap
 from ...model.nonlinear.tangents import sampled_tangents
 from ...model.system import System
 from .equations import EquationTables, Tangents, largest_entries, plant_equations
@@ -87,12 +87,12 @@ class Linearisation:
         With `abreast`, the core may integrate several samples at once.
         """
         model, system, scales = self.model, self.model.system, self.model.equations.scales
-        angles, turns = np.zeros(model.layout.order + len(system.outputs), bool), np.zeros(model.layout.order)
+        angles, turns = self._tangents.plant.angles if self._tangents else (), np.zeros(model.layout.order)
+        turning = [i for i, name in enumerate(system.outputs) if name in angles]
         deviations = np.sqrt(np.diag(model.equations.covariance))
         equations: Fields = {"padding": PADDING}
         if self._tangents:
             plant, sample_map, density = self._tangents
-            angles = np.isin([*system.states, *system.outputs], plant.angles)
             turns = np.where(np.isin(system.states, plant.periodic) & ~np.array(bounded), 2 * np.pi / scales.states, 0)
             sources = [self._source(signal) for signal in sample_map.signals]
             equations = sample_map.fields(sources, ESTIMATING, scales.states, density, abreast)
@@ -111,7 +111,9 @@ class Linearisation:
             "weights": np.r_[np.ones(len(self.signals) - self.tracked), noise_weights[: self.tracked]],
             "point_at": point_at,
             "point_scales": None if point_at is None else 1 / self.units,
-            "angles": angles,
+            "angles": [name in angles for name in system.states],
+            "turning_count": len(turning),
+            "turning": turning,
             "turns": turns,
         }
 
@@ -126,6 +128,28 @@ class Linearisation:
         algebraic, outputs = sample_map.rows[len(sample_map.E) : self.model.m], sample_map.rows[self.model.m :]
         is_curved = _is_curved(sample_map, algebraic)
         return is_curved or _is_curved(sample_map, outputs) or bool(plant.angles), is_curved
+
+    def curved_groups(self) -> Indices:
+        """For each entry of a point, the `Groups` of equations whose slopes depend on it.
+
+        There are none for a plant with corners, since no curvature tells how its slopes jump.
+        """
+        flags = np.zeros(len(self.signals), int)
+        if self._tangents is None or self._tangents.plant.form.has_corners:
+            return flags
+        sample_map, m = self._tangents.sample_map, self.model.m
+        moved, differential = sample_map.signals[: sample_map.moved], len(sample_map.E)
+        parts = {
+            Groups.DYNAMICS: sample_map.rows[:differential],
+            Groups.ALGEBRAIC: sample_map.rows[differential:m],
+            Groups.OUTPUTS: sample_map.rows[m:],
+        }
+        for group, rows in parts.items():
+            slopes = [slope for row in rows for signal, slope in row.slopes.items() if signal in moved]
+            is_integrated = group == Groups.DYNAMICS and sample_map.sampling
+            for signal in moved if is_integrated else {*moved} & {*sample_map.graph.variables(slopes)}:
+                flags[self._source(signal) - self.model.rows["states"]] |= group
+        return flags
 
     def is_curved_in_unknowns(self) -> bool:
         """Whether the tangent of the dynamics depends on the unknown inputs."""
