@@ -103,3 +103,12 @@ def test_steps_that_turn_back_but_still_gain_are_not_taken_for_rounding(kind, se
         assert not any(mhe.step(reading).status for reading in y)
         x = mhe.window().x[:, 0]
     assert np.abs(slopes_of_misfits(x, y) @ misfits(x, y)).max() < 2e-5
+
+
+def test_a_log_whose_links_would_not_fit_is_smoothed_without_them(monkeypatch):
+    y = np.random.default_rng(0).normal([0, 0.7], [0.2, 0.25], (50, 2))
+    expected, few = smoothed(monkeypatch, True, TWO_SENSORS, Noise(1, 1), y, x0=0, P0=1)
+    monkeypatch.setattr(smoother, "_LINK_NUMBERS", 100)
+    result, many = smoothed(monkeypatch, True, TWO_SENSORS, Noise(1, 1), y, x0=0, P0=1)
+    assert len(many) > len(few)
+    assert_allclose(result.x, expected.x, rtol=0, atol=1e-4)

@@ -28,7 +28,7 @@ LMI_API void lmi_smoother_place(lmi_smoother *smoother, const lmi_smoother_desig
     place_search(&smoother->trajectory, memory, padding, design->points, smoother->plant.point);
     smoother->blends = take_reals(memory, padding, design->nonlinear.has_corners ? design->points : 0, blend_size(r));
     smoother->centres = take_reals(memory, padding, design->points, smoother->plant.point);
-    place_newton(smoother, memory);
+    if (design->links) place_newton(smoother, memory);
 }
 
 LMI_API void lmi_smoother_start(lmi_smoother *smoother)

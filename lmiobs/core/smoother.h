@@ -15,6 +15,7 @@ typedef struct {
     lmi_model model;
     lmi_nonlinear_design nonlinear;
     int points; /* samples of the whole log, for a nonlinear plant; else 0 */
+    int links;  /* as many, if Newton's method may be used; else 0 */
     int states, unknowns;
     int block;           /* samples */
     const real *offsets; /* added to (x, f) */

@@ -30,7 +30,6 @@ PRIVATE void place_newton(lmi_smoother *smoother, lmi_memory *memory)
 {
     const lmi_recursion *r = &smoother->recursion;
     const int padding = r->model->padding, width = link_width(smoother), most_rows = 2 * r->size + r->model->noises + 1;
-    const int points = smoother->design->nonlinear.has_corners ? 0 : smoother->design->points;
     lmi_newton *newton = &smoother->newton;
     newton->order = take_ints(memory, r->size);
     newton->columns = take_reals(memory, padding, 1, r->columns.sources);
@@ -39,7 +38,7 @@ PRIVATE void place_newton(lmi_smoother *smoother, lmi_memory *memory)
     newton->gradient = take_reals(memory, padding, 1, width);
     newton->weights = take_reals(memory, padding, width, width);
     newton->rows = take_reals(memory, padding, most_rows, width + padded(most_rows, padding));
-    newton->links = take_reals(memory, padding, (long long)points * (r->size + 1), width);
+    newton->links = take_reals(memory, padding, (long long)smoother->design->links * (r->size + 1), width);
 }
 
 /* The rows of the sample's e, of the next b, and of the constant, over the columns of a link. */

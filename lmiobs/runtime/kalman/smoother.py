@@ -25,6 +25,7 @@ from .newton import NewtonPlan
 
 _BLOCK_NUMBERS = 2**20  # the records of one block take about this many numbers, and so stay in the cache
 _NONLINEAR_BLOCK_NUMBERS = 2**25  # a block that is made again must be linearised again, which costs more than memory
+_LINK_NUMBERS = 2**25  # Newton's method keeps a link for each sample. Beyond this, Gauss-Newton goes on alone
 _MOST_PASSES = 200  # over a nonlinear plant's log. From the filter's estimates it usually takes three to ten
 
 
@@ -128,7 +129,7 @@ class _Passes:
         search, trajectory = state.c.search, state.c.trajectory
         trial, base = state.view(trajectory.trial, *points.shape), state.view(trajectory.base, *points.shape)
         trial[:] = state.view(state.c.centres, *points.shape)[:] = points
-        curved = np.count_nonzero(state.program.fields["curved"])
+        curved = int(np.count_nonzero(state.program.fields["curved"]))
         plan = NewtonPlan(curved, is_integrated=state.c.plant.evaluator.design.integrator.pieces > 0)
         for _ in range(_MOST_PASSES):
             state.c.newton.is_on = plan.is_on
@@ -202,7 +203,9 @@ def _program(model: Model, prior: Prior, count: int, with_cov: bool) -> Program:
         readout, point_at = linearisation.readout(readout)
         nonlinear = linearisation.fields(1, point_at)
         curved = linearisation.curved_groups() * (nonlinear["weights"] > 0)  # a noise without a variance stays at zero
-        fields |= {"nonlinear": nonlinear, "points": count, "curved": curved}
+        if count * (layout.size + 1) * (layout.size + 1 + len(curved)) > _LINK_NUMBERS:
+            curved[:] = 0
+        fields |= {"nonlinear": nonlinear, "points": count, "curved": curved, "links": count if curved.any() else 0}
     # Where u moves linearly, a nonlinear plant's step reads the next u too.
     fields["model"] = model.fields(readout, prior, smoothing=True, spare_inputs=int(model.equations.is_nonlinear))
     return Program("smoother", fields, model.signals, results)
