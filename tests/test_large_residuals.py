@@ -106,9 +106,10 @@ def test_steps_that_turn_back_but_still_gain_are_not_taken_for_rounding(kind, se
 
 
 def test_a_log_whose_links_would_not_fit_is_smoothed_without_them(monkeypatch):
-    y = np.random.default_rng(0).normal([0, 0.7], [0.2, 0.25], (50, 2))
-    expected, few = smoothed(monkeypatch, True, TWO_SENSORS, Noise(1, 1), y, x0=0, P0=1)
+    plant = Equations(KINDS["curved dynamics"][0], states=["p", "q"], outputs=["a", "b"])
+    y = np.random.default_rng(1).normal(0, 0.4, (80, 2))
+    expected, few = smoothed(monkeypatch, True, plant, Noise(0.01, 0.01), y, P0=0.1)
     monkeypatch.setattr(smoother, "_LINK_NUMBERS", 100)
-    result, many = smoothed(monkeypatch, True, TWO_SENSORS, Noise(1, 1), y, x0=0, P0=1)
+    result, many = smoothed(monkeypatch, True, plant, Noise(0.01, 0.01), y, P0=0.1)
     assert len(many) > len(few)
-    assert_allclose(result.x, expected.x, rtol=0, atol=1e-4)
+    assert_allclose(result.x, expected.x, rtol=0, atol=1e-6)

@@ -104,8 +104,10 @@ PRIVATE void find_blanks(lmi_iterated *m)
     lmi_horizon *w = &m->window;
     lmi_recursion *r = &w->recursion;
     const lmi_record last = record_of(w, w->counts->open.count - 1);
-    if (is_determined(w)) {
-        for (int i = 0, total = w->slots * m->plant.point; i < total; i++) m->blanks[i] = 0;
+    const int was_cleared = m->progress->is_cleared;
+    m->progress->is_cleared = is_determined(w);
+    if (m->progress->is_cleared) {
+        for (int i = 0; !was_cleared && i < w->slots * m->plant.point; i++) m->blanks[i] = 0;
         return;
     }
     start_probe(r, &last, w->probe);

@@ -22,6 +22,7 @@ typedef struct {
 typedef struct {
     int iterations;
     int has_sizes;    /* of the bounded quantities, which one iteration of a step finds for all */
+    int is_cleared;   /* all of `blanks` are known to be zero */
     int is_at_corner; /* the solution is that of no one tangent */
 } lmi_iterated_progress;
 

@@ -192,8 +192,8 @@ LMI_API void lmi_smoother_return(lmi_smoother *smoother, const lmi_data *data, i
                 back.factor.stride, r->size, trace_width(r));
         copy(smoother->sources, smoothed, r->size);
         if (smoother->design->points)
-            read_point(&smoother->plant, r, smoother->values,
-                       row_out(smoother->trajectory.solution, k, smoother->plant.point));
+            read_points(&smoother->plant, r, smoother->values, 1,
+                        row_out(smoother->trajectory.solution, k, smoother->plant.point));
         if (data) write_results(smoother, &back, data, k);
     }
 }

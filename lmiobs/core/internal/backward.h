@@ -11,6 +11,10 @@
 /* Make the record of a sample with the outputs that y has. */
 PRIVATE void make_record(lmi_recursion *r, const lmi_record *before, lmi_record *record, const real *y)
 {
+    if (is_plain_record(r, before, y)) {
+        WITH_FEW(make_plain_record, r->size, r, before, record, y);
+        return;
+    }
     const int first = r->columns.sources, count = r->columns.width - first;
     pools sources;
     load(r, before, record, y, 0, &sources);

@@ -8,8 +8,7 @@
 
 #include "dense.h"
 
-#define FEW 8         /* rows. Their entries and one pack of each fill sixteen registers */
-#define FEW_FACTORS 4 /* and so do the entries of a square matrix of this size */
+#define FEW 8 /* rows. Their entries and one pack of each fill sixteen registers */
 
 /* Call a function with the `count` of rows as a constant, and then its other arguments. */
 #define WITH_FEW(function, count, ...)                                                                                 \
@@ -26,19 +25,17 @@
         }                                                                                                              \
     } while (0)
 
-/* As `multiply_rows`, for a `left` of constant size, `count` by `count`. The columns are whole packs. */
-INLINE void multiply_few(int count, const pool *target, const pool *left, const pool *right, offset start, offset stop)
+/* rows = left right, from the column `start` on. Each has a constant `count` of rows, which are `stride` long. */
+INLINE void multiply_few(int count, real *rows, const real *left, const real *right, offset stride, offset start)
 {
-    const offset stride = target->stride;
-    const real *from = right->rows;
-    real *rows = target->rows, factors[FEW][FEW];
+    real factors[FEW][FEW];
     UNROLLED for (int i = 0; i < count; i++)
     {
-        UNROLLED for (int j = 0; j < count; j++) factors[i][j] = left->rows[i * stride + j];
+        UNROLLED for (int j = 0; j < count; j++) factors[i][j] = left[i * stride + j];
     }
-    for (offset at = start; at < stop; at += LANES) {
+    for (offset at = start; at < stride; at += LANES) {
         pack packs[FEW];
-        UNROLLED for (int j = 0; j < count; j++) packs[j] = get(from + j * stride + at);
+        UNROLLED for (int j = 0; j < count; j++) packs[j] = get(right + j * stride + at);
         UNROLLED for (int i = 0; i < count; i++)
         {
             pack sum = factors[i][0] * packs[0];

@@ -159,7 +159,7 @@ PRIVATE void subtract_response(lmi_iterated *m)
     respond(w, w->problem.unit, 0, w->problem.previous, 1);
     clear(w->problem.unit, w->bounds);
     for (int sample = 0; sample < w->counts->open.count; sample++) {
-        read_point(&m->plant, &w->recursion, values_of(w, sample), response);
+        read_points(&m->plant, &w->recursion, values_of(w, sample), 1, response);
         add(point_of(m, m->points.solution, sample), -1, response, m->plant.point);
     }
 }
@@ -175,8 +175,14 @@ INLINE int needs_no_bounds(const lmi_horizon *w)
     int is_within = !design->robust && count > most(design->lag, design->f_lag);
     for (int i = 0; i < earlier; i++, value++)
         is_within &= *value >= design->low[each + i] && *value <= design->high[each + i];
-    for (int sample = 0; sample < count; sample++)
-        for (int i = 0; i < each; i++, value++) is_within &= *value >= design->low[i] && *value <= design->high[i];
+    for (int i = 0; i < each; i++) {
+        real lowest = value[i], highest = lowest;
+        for (offset at = i; at < (offset)count * each; at += each) {
+            lowest = smaller(lowest, value[at]);
+            highest = larger(highest, value[at]);
+        }
+        is_within &= lowest >= design->low[i] && highest <= design->high[i];
+    }
     return is_within && is_determined(w);
 }
 
@@ -212,8 +218,7 @@ PRIVATE int solve_tangent(lmi_iterated *m, int is_first, int slid)
     lmi_horizon *w = &m->window;
     lmi_horizon_counts *counts = w->counts;
     sweep(w, 0, 0, w->problem.free, 1);
-    for (int sample = 0; sample < counts->open.count; sample++)
-        read_point(&m->plant, &w->recursion, values_of(w, sample), point_of(m, m->points.solution, sample));
+    read_points(&m->plant, &w->recursion, w->values, counts->open.count, m->points.solution);
 
     if (is_first) m->progress->has_sizes = 0;
     if (needs_no_bounds(w)) {

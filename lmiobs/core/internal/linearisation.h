@@ -278,11 +278,15 @@ INLINE void keep_free_means(const lmi_recursion *r, const lmi_record *record)
         record->counts->gains--;
 }
 
-/* The point that a smoother's columns for one sample stand for. */
-INLINE void read_point(const lmi_nonlinear *plant, const lmi_recursion *r, const real *values, real *point)
+/* The points that a smoother's columns stand for, in `count` rows of `values`. */
+INLINE void read_points(const lmi_nonlinear *plant, const lmi_recursion *r, const real *values, int count, real *points)
 {
-    for (int j = 0; j < plant->point; j++)
-        point[j] = values[r->columns.quantities + plant->design->point_at[j]] * plant->design->point_scales[j];
+    const offset length = plant->point, width = r->columns.width;
+    for (offset j = 0; j < length; j++) {
+        const real *column = values + r->columns.quantities + plant->design->point_at[j];
+        const real factor = plant->design->point_scales[j];
+        for (offset i = 0; i < count; i++) points[i * length + j] = column[i * width] * factor;
+    }
 }
 
 /* Take the whole `turns` from each copy of a state, in `count` vectors that start with z and lie `stride` apart. */

@@ -55,7 +55,7 @@ INLINE pool chain_rows(const lmi_smoother *smoother, const trace *back, const re
         real *row = row_of(&rows, i);
         clear(row, rows.stride);
         copy(row, source, size);
-        read_point(&smoother->plant, r, source - from, row + size + 1);
+        read_points(&smoother->plant, r, source - from, 1, row + size + 1);
     }
     row_of(&rows, count - 1)[size] = 1;
     add(row_of(&rows, count - 1) + size + 1, -1, trial, smoother->plant.point);

@@ -123,9 +123,7 @@ INLINE void load_rows(const lmi_recursion *r, real *z, real *rows, int count, in
     const int now = r->stacked - r->model->states;
     const pool target = {rows, count, width}, left = {z + now, count, width};
     const pool right = {r->stage.transition + now * width, r->model->states, width};
-    if (is_small(r) && count == r->size && count <= FEW_FACTORS)
-        WITH_FEW(multiply_few, count, &target, &left, &right, first_column(r), stop);
-    else multiply_pools(r, &target, &left, &right, first_column(r), stop);
+    multiply_pools(r, &target, &left, &right, first_column(r), stop);
     if (!holds_z && r->size == r->model->states) return;
     for (int i = 0; i < count; i++) {
         if (r->size > r->model->states) add_delayed(r, z + i * width, rows + i * width);
@@ -153,6 +151,19 @@ PRIVATE int part_free_from_white(const lmi_recursion *r, const lmi_record *befor
             scale(row + first, is_vast ? 1 / deviation : 1, sources->white.rows + i * width + first, width - first);
     }
     return widest > GROWN && widest > GROWN * largest(r->model->prior_factor, n * n);
+}
+
+/* Mark the constraints of a sample with the outputs that y has as still to be imposed. */
+INLINE void start_record(const lmi_recursion *r, lmi_record *record, const real *y, int has_grown)
+{
+    const lmi_stage_counts *stage = r->stage.counts;
+    const lmi_record_counts counts = {first_column(r), stage->algebraic, stage->any_exact, 0, 0, has_grown, 0, 0, 0};
+    *record->counts = counts;
+    for (int i = 1; i <= counts.algebraic; i++) record->spreads[r->columns.outputs - i] = PENDING;
+    for (int i = 0, outputs = r->model->outputs; i < outputs; i++) {
+        record->seen[i] = !is_nan(y[i]);
+        record->spreads[r->columns.outputs + i] = record->seen[i] ? PENDING : 0;
+    }
 }
 
 /* Fill the pools from what was known `before`, for a sample with the outputs that y has. */
@@ -183,15 +194,8 @@ INLINE void load(lmi_recursion *r, const lmi_record *before, lmi_record *record,
         merge_parallel(r, &sources->white);
     }
 
-    const lmi_record_counts counts = {first, stage->counts->algebraic, stage->counts->any_exact, 0, 0, has_grown, 0, 0,
-                                      0};
-    *record->counts = counts;
-    for (int i = 1; i <= counts.algebraic; i++) record->spreads[r->columns.outputs - i] = PENDING;
-    for (int i = 0, outputs = r->model->outputs; i < outputs; i++) {
-        record->seen[i] = !is_nan(y[i]);
-        record->spreads[r->columns.outputs + i] = record->seen[i] ? PENDING : 0;
-    }
-    if (counts.any_exact) {
+    start_record(r, record, y, has_grown);
+    if (stage->counts->any_exact) {
         measure(r, before, first, width);
         for (int j = 0; holds_z && j < r->size; j++) r->sizes[r->columns.next + j] = square_root(r->row[j]);
         copy(r->loaded, r->sizes, width);

@@ -205,10 +205,6 @@ PRIVATE void predict_one_by_one(lmi_recursion *r, lmi_record *record, pool *whit
 /* Give each entry of the next z a source, carrying the columns up to `stop` along. */
 PRIVATE void predict(lmi_recursion *r, lmi_record *record, pools *sources, int stop)
 {
-    if (are_few_and_white(r, sources) && r->stage.counts->staggered && sources->joined == r->model->outputs) {
-        WITH_FEW(predict_few, r->size, r, record, sources, stop);
-        return;
-    }
     const int next = r->columns.next, size = r->size, any_exact = record->counts->any_exact;
     join_the_rest(r, sources);
     for (int j = 0; j < size; j++) record->is_free[j] = 0;

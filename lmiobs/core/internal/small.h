@@ -46,19 +46,38 @@ INLINE int are_few_and_white(const lmi_recursion *r, const pools *sources)
     return is_small(r) && sources->white.count == r->size && !sources->free.count && !r->stage.counts->any_exact;
 }
 
-/* Give each of a constant `count` of entries of the next z its source, where those still to join are `staggered`. */
-INLINE void predict_few(int count, const lmi_recursion *r, const lmi_record *record, const pools *sources, int stop)
+/* Whether a sample's whole record can be made in this way: nothing is free, exact, vast or missing. */
+INLINE int is_plain_record(const lmi_recursion *r, const lmi_record *before, const real *y)
 {
-    const pool white = sources->white;
-    const offset next = r->columns.next, width = r->columns.width;
+    const lmi_stage_counts *stage = r->stage.counts;
+    if (!is_small(r) || !stage->staggered || stage->any_exact || stage->open || r->model->unknowns ||
+        r->model->flow.terms)
+        return 0;
+    int is_plain = all_finite(y, r->model->outputs);
+    for (int i = 0; i < r->size; i++) is_plain &= !before->is_free[i];
+    return is_plain && !any_above(before->factor + r->columns.next, r->columns.width, r->size,
+                                  r->columns.sources - r->columns.next, GROWN);
+}
+
+/* As `make_record`, for such a sample of a plant with a constant `count` of states. */
+INLINE void make_plain_record(int count, const lmi_recursion *r, const lmi_record *before, lmi_record *record,
+                              const real *y)
+{
+    const int next = r->columns.next, width = r->columns.width;
+    const pools sources = {{record->rest, count, width}, {0, 0, width}, 0, 1, 0, width};
+    const int *source = r->stage.white_order + r->model->outputs;
+    multiply_few(count, record->rest, before->factor + next, r->stage.transition, width, first_column(r));
+    UNROLLED for (int i = 0; i < count; i++) record->rest[i * width + r->columns.sources + i] = 1;
+    start_record(r, record, y, 0);
+    use_own_sources(count, r, record, &sources);
     UNROLLED for (int j = 0; j < count; j++)
     {
         real *row = record->factor + j * width;
-        reflect_few(count, &white, r->stage.white + r->stage.white_order[sources->joined + j] * width, next + j, row,
-                    next, stop, 0);
+        reflect_few(count, &sources.white, r->stage.white + source[j] * width, next + j, row, next, width, 0);
         UNROLLED for (int i = 0; i < j; i++) row[next + i] = 0;
         record->is_free[j] = 0;
     }
+    record->counts->rest = count;
 }
 
 #endif
