@@ -112,26 +112,32 @@ def robot():
     start = kalman.run(log.y, log.u).x
     start[:, 2] = np.unwrap(start[:, 2])
 
-    def smoothed():
-        return smooth(kalman.plant, Noise(Q, R * len(landmarks)), log.y, log.u, **prior).x
+    arguments, comments = kalman.plant.arguments(), itertools.count()
+
+    def parsed():
+        """A new text each time, so that nothing of the plant is remembered."""
+        return Equations(**arguments | {"text": f"{arguments['text']}# {next(comments)}"})
+
+    def smoothed(plant=kalman.plant):
+        return smooth(plant, Noise(Q, R * len(landmarks)), log.y, log.u, **prior).x
 
     def built():
         return peers.ipopt_robot(landmarks, log.y, log.u, start, **prior, Q=Q, R=R)
 
-    (own, x), (whole, expected), (solving, _) = side_by_side(smoothed, lambda: built()(), built())
+    (first, x), (whole, expected), (own, _), (solving, _) = side_by_side(
+        lambda: smoothed(parsed()), lambda: built()(), smoothed, built()
+    )
     difference = np.abs(np.sin(x - expected)).max()
     rows = [
-        row("Smoothing the robot's log", own, "IPOPT, with CasADi building its problem", whole, difference, "ms"),
-        row("The same", own, "IPOPT, once that is built", solving, difference, "ms"),
+        row("Smoothing the robot's log, from its text", first, "IPOPT, with CasADi's build", whole, difference, "ms"),
+        row("The same, with a plant that has been used", own, "IPOPT, once that is built", solving, difference, "ms"),
     ]
 
     timed = "import time, numpy; start = time.perf_counter(); import scipy.linalg; print(time.perf_counter() - start)"
     its = np.median([float(subprocess.check_output([sys.executable, "-c", timed])) for _ in range(5)])
-    arguments, comments = kalman.plant.arguments(), iter(range(100))  # a new text each time, so that none is remembered
 
     def design():
-        plant = Equations(**arguments | {"text": f"{arguments['text']}# {next(comments)}"})
-        return design_kalman(plant, Noise(Q, R * len(landmarks)), **prior)
+        return design_kalman(parsed(), Noise(Q, R * len(landmarks)), **prior)
 
     parsing = row("Parsing it, and designing its filter", seconds(design)[0], "`import scipy.linalg`", its, 0, "ms")
     rows.append((*parsing[:-1], ""))

@@ -136,9 +136,9 @@ PRIVATE int filter_tangent(lmi_iterated *m, lmi_search_state *search, const lmi_
 
         lmi_record record = record_of(w, sample);
         real *values = values_of(w, sample);
+        drive_at(&m->plant, r, time, search->accepted ? point_of(m, m->centres, sample) : point, values);
         make_record(r, &before, &record, y);
         keep_free_means(r, &record);
-        drive_at(&m->plant, r, time, search->accepted ? point_of(m, m->centres, sample) : point, values);
         if (data && is_newest && (is_first || record.counts->algebraic)) read_innovations(m, &record, values, data, k);
         correct(r, &record, mean, values, values);
         if (is_newest) flags = contradiction(r, &record, mean, values);
