@@ -114,14 +114,15 @@ INLINE void read_innovations(lmi_iterated *m, const lmi_record *record, const re
  * states are then only a guess, which may be far off. So if it has any, each later pass finds the innovations again.
  *
  * The step after the newest sample changes nothing in the window. The first pass, which would have to integrate it
- * alone, takes it only so that inputs with which it fails are refused with their own sample.
+ * alone, takes it only so that inputs with which it fails are refused with their own sample. Without inputs, the
+ * tangent of the step before stands in for it.
  */
 PRIVATE int filter_tangent(lmi_iterated *m, lmi_search_state *search, const lmi_data *data, int k)
 {
     lmi_horizon *w = &m->window;
     lmi_recursion *r = &w->recursion;
     const int count = w->counts->open.count, is_first = data && m->progress->iterations == 1;
-    const int skips_last_step = is_first && count > 1 && !r->model->inputs;
+    const int skips_last_step = is_first && count > 1 && !r->model->inputs && is_integrated(m->plant.evaluator.design);
     const real *mean = w->arrivals + time_of(w, 0) * r->size;
     lmi_record before = record_of(w, -1);
     int flags = 0;
@@ -129,8 +130,9 @@ PRIVATE int filter_tangent(lmi_iterated *m, lmi_search_state *search, const lmi_
         const int time = time_of(w, sample), is_newest = sample == count - 1;
         const real *point = point_of(m, m->points.trial, sample), *y = kept_y(&m->plant, r, time);
         integrate_ahead(m, sample, point, is_first ? count - 1 : count);
-        const int status =
-            linearise_sample(m, sample, point, is_newest && skips_last_step ? 0 : step_of(m, sample), search);
+        const int status = is_newest && skips_last_step
+                               ? linearise(&m->plant, r, time, point, LMI_ALGEBRAIC | LMI_OUTPUTS, 0)
+                               : linearise_sample(m, sample, point, step_of(m, sample), search);
         if (status) return status;
         if (is_first && sample == count - 2) predict_newest(m, point);
 
