@@ -21,7 +21,7 @@ from .estimate import Status
 from .estimator import Estimator, Samples
 
 STATUSES = [Status(value) for value in range(2 * max(Status))]  # quicker to look up than to make
-_ARRAY = np.ndarray  # and this, than to find in NumPy
+_ARRAY = np.ndarray  # quicker to find here than in NumPy
 DAMAGED = "This state is damaged. Pass what get_state() returned for an estimator of the same design."
 _MANY_SAMPLES = 2**30  # where the core's counters stop
 

@@ -77,23 +77,24 @@
 #define CORNER_CONVERGENCE BY_PRECISION(1e-5, 3e-3F) /* the step, and the miss of an equation, at which blends end */
 #define CORNER_PATIENCE 12 /* iterations. Most searches at a corner of a race car's tyre curves end within 20, */
 #define CORNER_DOUBLINGS BY_PRECISION(7, 3) /* and all within a thousandth of a deviation */
-#define MOST_TURNS 2 /* steps that turn back without shrinking, before the search gives up on the line */
-#define CLEAR_GAIN                                                                                                     \
-    ((real)0.25)    /* of the energy: a step half as long as the best so far shows that turns still converge */
-#define AMBIGUOUS 2 /* deviations within which a filter may linearise anywhere */
-#define QUICK_RATE ((real)0.3) /* at a lower rate of convergence, whole steps do best */
-#define STRAIGHT ((real)0.95)  /* the cosine between two steps, above which the next may be longer, */
-#define LONGEST_SHARE 8        /* by up to this factor */
-#define GROWTH 10              /* a trial whose step is this many times its base's is rejected, */
-#define MOST_REJECTIONS 3      /* but not more often than this in a row */
+#define MOST_TURNS 2            /* steps that turn back without shrinking, before the search gives up on the line */
+#define CLEAR_GAIN ((real)0.25) /* of the best energy: a step half as long shows that turns still converge */
+#define AMBIGUOUS 2             /* deviations within which a filter may linearise anywhere */
+#define QUICK_RATE ((real)0.3)  /* at a lower rate of convergence, whole steps do best */
+#define STRAIGHT ((real)0.95)   /* the cosine between two steps, above which the next may be longer, */
+#define LONGEST_SHARE 8         /* by up to this factor */
+#define GROWTH 10               /* a trial whose step is this many times its base's is rejected, */
+#define MOST_REJECTIONS 3       /* but not more often than this in a row */
 #define TAKEN_BACK ((real)0.3)
 
-/* Newton's method for the smoother. They set only how quickly it converges, and not where. */
-#define NUDGE                                                                                                          \
-    BY_PRECISION(1e-4, 3e-2F) /* the step of a difference of slopes, in deviations; its square, beside the value */
-#define ALL_BUT_FIXED                                                                                                  \
-    ((real)1e-4) /* what earlier entries leave of a deviation; a costate's error goes with its inverse square */
-#define FLATTEST ((real)0.01) /* the least curvature in a source, beside that of Gauss-Newton */
+/* Newton's method for the smoother. These set how quickly it converges, and not where.
+ *
+ * A difference of slopes over a nudge errs by about that share of the curvature, and so barely slows a step that gains
+ * three or four digits. Beside a large value, the nudge is the root of the rounding errors instead.
+ */
+#define NUDGE BY_PRECISION(1e-4, 3e-2F) /* in deviations; its square is beside the value */
+#define ALL_BUT_FIXED ((real)1e-4)      /* of a deviation. A costate magnifies errors by the inverse of its square */
+#define FLATTEST ((real)0.01) /* beside Gauss-Newton's curvature; a flatter one would make a step 100 times as long */
 
 /* The active set. A quantity's deviation is its posterior one. */
 #define FIXED BY_PRECISION(1e-13, 1e-6F)         /* a deviation below this, beside its size: no noise moves it */
