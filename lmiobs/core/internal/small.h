@@ -40,19 +40,18 @@ PRIVATE void constrain_separate(const lmi_recursion *r, lmi_record *record, pool
     }
 }
 
-/* Whether a small plant's pools are as they were loaded, with nothing free or exact. */
+/* Whether a small plant's pools are as they were loaded, with nothing free. */
 INLINE int are_few_and_white(const lmi_recursion *r, const pools *sources)
 {
-    return is_small(r) && sources->white.count == r->size && !sources->free.count && !r->stage.counts->any_exact;
+    return is_small(r) && sources->white.count == r->size && !sources->free.count;
 }
 
-/* Whether a sample's whole record can be made in this way: nothing is free, exact, vast or missing. */
+/* Whether a sample's whole record can be made in this way: nothing is free, vast or missing. Noises that
+ * are staggered reach every entry of the next z, so E leaves none open.
+ */
 INLINE int is_plain_record(const lmi_recursion *r, const lmi_record *before, const real *y)
 {
-    const lmi_stage_counts *stage = r->stage.counts;
-    if (!is_small(r) || !stage->staggered || stage->any_exact || stage->open || r->model->unknowns ||
-        r->model->flow.terms)
-        return 0;
+    if (!is_small(r) || !r->stage.counts->staggered || r->model->unknowns) return 0;
     int is_plain = all_finite(y, r->model->outputs);
     for (int i = 0; i < r->size; i++) is_plain &= !before->is_free[i];
     return is_plain && !any_above(before->factor + r->columns.next, r->columns.width, r->size,
