@@ -67,9 +67,9 @@ def test_the_noise_of_a_missing_output_can_still_meet_its_bound():
 
 
 def test_the_extended_filter_keeps_a_sensors_correlation_with_the_plant():
-    """The square is too small to count, but makes the plant nonlinear."""
+    """One source drives both. The square is too small to count, but makes the plant nonlinear."""
     plant = Equations("next(x) = 0.5 * x + 1e-30 * x**2\ny = x", states=["x"], outputs=["y"])
-    noise, y = Noise(1, 1, 0.6), np.random.default_rng(0).normal(size=(COUNT, 1))
+    noise, y = Noise(1, 1, 1), np.random.default_rng(0).normal(size=(COUNT, 1))
     expected = batch.solve(System(0.5), noise, y, None, np.zeros(1), np.eye(1))
     assert_allclose(design_kalman(plant, noise, P0=1).run(y).x[-1], expected.x[COUNT - 1])
 
