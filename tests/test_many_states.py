@@ -34,22 +34,26 @@ def problem(kind):
     return system, Noise(0.5, 0.2, S), y, rng.normal(size=(COUNT, 1)), rng.normal(size=n), P0
 
 
-@pytest.mark.parametrize("kind", KINDS)
-def test_the_estimators_agree_with_a_batch_solve(kind):
-    system, noise, y, u, x0, P0 = arguments = problem(kind)
-    expected = batch.solve(*arguments)
+def assert_estimators_agree_with_a_batch_solve(system, noise, y, u, x0, P0):
+    """The smoother, the filter's last estimate, and an MHE whose window holds the whole log."""
+    count, expected = len(y), batch.solve(system, noise, y, u, x0, P0)
     smoothed = smooth(system, noise, y, u, x0=x0, P0=P0)
-    assert_allclose(smoothed.x, expected.x[:COUNT], atol=1e-8)
-    assert_allclose(smoothed.cov, expected.cov[:COUNT], atol=1e-8)
+    assert_allclose(smoothed.x, expected.x[:count], atol=1e-8)
+    assert_allclose(smoothed.cov, expected.cov[:count], atol=1e-8)
 
     filtered = design_kalman(system, noise, x0=x0, P0=P0).run(y, u)
-    assert_allclose(filtered.x[-1], expected.x[COUNT - 1], atol=1e-8)
-    assert_allclose(filtered.cov[-1], expected.cov[COUNT - 1], atol=1e-8)
+    assert_allclose(filtered.x[-1], expected.x[count - 1], atol=1e-8)
+    assert_allclose(filtered.cov[-1], expected.cov[count - 1], atol=1e-8)
 
-    mhe = design_mhe(system, noise, horizon=COUNT, bounds=Bounds(x=(-1e3, 1e3)), x0=x0, P0=P0)
+    mhe = design_mhe(system, noise, horizon=count, bounds=Bounds(x=(-1e3, 1e3)), x0=x0, P0=P0)
     for sample in zip(y, u, strict=True):
         mhe.step(*sample)
-    assert_allclose(mhe.window().x, expected.x[:COUNT], atol=1e-8)
+    assert_allclose(mhe.window().x, expected.x[:count], atol=1e-8)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_the_estimators_agree_with_a_batch_solve(kind):
+    assert_estimators_agree_with_a_batch_solve(*problem(kind))
 
 
 def test_a_vast_prior_does_not_round_the_readings_away():

@@ -4,9 +4,10 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from lmiobs import Bounds, Equations, Noise, Status, System, design_kalman, design_mhe, smooth
+from lmiobs import Bounds, Equations, Noise, Status, System, design_kalman, design_mhe
 
 from . import batch
+from .test_many_states import assert_estimators_agree_with_a_batch_solve
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*standard deviations")
 KINDS = [
@@ -44,20 +45,7 @@ def problem(kind, n):
 @pytest.mark.parametrize("n", range(2, 10))
 @pytest.mark.parametrize("kind", KINDS)
 def test_the_estimators_agree_with_a_batch_solve(kind, n):
-    system, noise, y, u, x0, P0 = arguments = problem(kind, n)
-    expected = batch.solve(*arguments)
-    smoothed = smooth(system, noise, y, u, x0=x0, P0=P0)
-    assert_allclose(smoothed.x, expected.x[:COUNT], atol=1e-8)
-    assert_allclose(smoothed.cov, expected.cov[:COUNT], atol=1e-8)
-
-    filtered = design_kalman(system, noise, x0=x0, P0=P0).run(y, u)
-    assert_allclose(filtered.x[-1], expected.x[COUNT - 1], atol=1e-8)
-    assert_allclose(filtered.cov[-1], expected.cov[COUNT - 1], atol=1e-8)
-
-    mhe = design_mhe(system, noise, horizon=COUNT, bounds=Bounds(x=(-1e3, 1e3)), x0=x0, P0=P0)
-    for sample in zip(y, u, strict=True):
-        mhe.step(*sample)
-    assert_allclose(mhe.window().x, expected.x[:COUNT], atol=1e-8)
+    assert_estimators_agree_with_a_batch_solve(*problem(kind, n))
 
 
 def test_the_noise_of_a_missing_output_can_still_meet_its_bound():
