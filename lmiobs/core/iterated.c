@@ -104,12 +104,13 @@ PRIVATE void find_blanks(lmi_iterated *m)
     lmi_horizon *w = &m->window;
     lmi_recursion *r = &w->recursion;
     const lmi_record last = record_of(w, w->counts->open.count - 1);
-    const int was_cleared = m->progress->is_cleared;
-    m->progress->is_cleared = is_determined(w);
-    if (m->progress->is_cleared) {
-        for (int i = 0; !was_cleared && i < w->slots * m->plant.point; i++) m->blanks[i] = 0;
+    if (is_determined(w)) {
+        if (m->progress->is_cleared) return;
+        for (int i = 0; i < w->slots * m->plant.point; i++) m->blanks[i] = 0;
+        m->progress->is_cleared = 1;
         return;
     }
+    m->progress->is_cleared = 0;
     start_probe(r, &last, w->probe);
     for (int sample = w->counts->open.count - 1; sample >= 0; sample--) {
         const lmi_record record = record_of(w, sample);

@@ -114,10 +114,12 @@ INLINE void subtract_readings(const lmi_recursion *r, const real *y, real *drive
     const lmi_model *model = r->model;
     const real *scales = model->equation_scales + model->equations;
     const offset packed = LANES > 1 ? in_packs(model->outputs) : 0;
+    const pack zero = {0};
     real *columns = drive + r->columns.outputs;
     for (offset j = 0; j < packed; j += LANES) {
         const pack reading = (get(y + j) - get(model->y_op + j)) * get(scales + j);
-        put(columns + j, get(columns + j) - where_present(get(y + j), reading));
+        /* A reading is finite, or else NaN, which is below nothing. */
+        put(columns + j, get(columns + j) - where_above(zero + UNBOUNDED, get(y + j), reading, zero));
     }
     for (int j = (int)packed; j < model->outputs; j++)
         if (!is_nan(y[j])) columns[j] -= scaled_reading(model, y, j);

@@ -85,17 +85,6 @@ INLINE pack larger_of(pack a, pack b)
 
 INLINE pack magnitudes(pack x) { return larger_of(x, -x); }
 
-/* Lane by lane: the `value` where y has a number, and zero where it has NaN. */
-INLINE pack where_present(pack y, pack value)
-{
-#if LANES > 1
-    __typeof__(y == value) mask = y == y; /* NOLINT(misc-redundant-expression) */
-    return (pack)(mask & (__typeof__(mask))value);
-#else
-    return is_nan(y) ? 0 : value;
-#endif
-}
-
 /* Ask for memory that will soon be written, so that the processor does not have to wait for it. A cache line has at
  * least 64 bytes. Past a few kilobytes, the processor sees the pattern by itself.
  */

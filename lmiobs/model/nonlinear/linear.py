@@ -28,6 +28,11 @@ def tangent_of(form: Form, point: dict[Signal, float]) -> tuple[Array, Slopes]:
     return np.array(values[: len(rows)], float), slopes
 
 
+def finite_or_one(slopes: Array) -> Array:
+    """1 in place of any slope that has no value, so that the structure still shows it."""
+    return np.where(np.isfinite(slopes), slopes, 1.0)
+
+
 def system_of(form: Form, E: Array, slopes: Slopes, noises: Sequence[str], dt: float, point: Any = None) -> System:
     """The plant with this `E` and these slopes."""
     names, m = form.names, len(E)

@@ -16,7 +16,7 @@ from ...linalg.rank import TOLERANCE
 from .echelon import echelon_form
 from .form import Form, Sampling, Signal
 from .holding import PIECE, SHARE, Hold, Moving
-from .linear import Slopes, tangent_of
+from .linear import Slopes, finite_or_one, tangent_of
 from .ranges import Ranges, Row, continued_rows
 
 NOT_FINITE, STEP_TOO_LONG = -4, -5  # the core's codes
@@ -249,7 +249,7 @@ def _state_slopes(form: Form, slopes: Slopes) -> Array:
     """The matrix `A` of the state equations, with 1 in place of a slope that has no value."""
     nothing = np.zeros(len(form.lines))
     A = np.column_stack([slopes.get(Signal(name), nothing)[: len(form.E)] for name in form.names.states])
-    return np.where(np.isfinite(A), A, 1.0)
+    return finite_or_one(A)
 
 
 def _require_square(form: Form) -> None:

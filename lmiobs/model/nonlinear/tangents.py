@@ -11,7 +11,7 @@ from ...arrays import Array
 from ...errors import InputError
 from ..system import System
 from .form import Form, Signal
-from .linear import Slopes, system_of, tangent_of
+from .linear import Slopes, finite_or_one, system_of, tangent_of
 from .sample_map import SIMULATING, Evaluator, Groups, SampleMap
 
 _ROUGHLY = 1e-4  # the integrator's tolerance where only the structure is wanted
@@ -28,7 +28,7 @@ class Tangent(NamedTuple):
 
     def system(self, form: Form, dt: float, operating_point: Mapping[str, Array] | None = None) -> System:
         """The linear plant with these slopes, and with 1 in place of any that has no value."""
-        slopes = {signal: np.where(np.isfinite(column), column, 1.0) for signal, column in self.slopes.items()}
+        slopes = {signal: finite_or_one(column) for signal, column in self.slopes.items()}
         return system_of(form, self.E, slopes, self.noises, dt, operating_point)
 
 
@@ -44,7 +44,7 @@ def tangent_form(form: Form, point: Mapping[str, float]) -> Form:
     """The linear equations that have the same slopes at a point, with 1 in place of any that has no value."""
     graph, slopes = form.graph.copy(), written_tangent(form, point).slopes
     signals = [graph.variable(signal) for signal in slopes]
-    matrix = np.nan_to_num(np.column_stack([*slopes.values()]), nan=1.0, posinf=1.0, neginf=1.0)
+    matrix = finite_or_one(np.column_stack([*slopes.values()]))
     rows = [graph.combination(row.tolist(), signals) for row in matrix]
     return replace(form, graph=graph, right=rows[: len(form.E)], readings=rows[len(form.E) :])
 
@@ -52,7 +52,7 @@ def tangent_form(form: Form, point: Mapping[str, float]) -> Form:
 def sampled_tangents(sample_map: SampleMap, points: list[dict[str, float]], when: str | None = None) -> list[Tangent]:
     """Of one sample as the core takes it, at each point. With `when`, the core's refusal is an error."""
     evaluate, names = Evaluator(sample_map, SIMULATING if when else _ROUGHLY), sample_map.form.names
-    (differential, n), m = sample_map.E.shape, len(sample_map.form.E)
+    differential, m = len(sample_map.E), len(sample_map.form.E)
     E, noises, added = np.pad(sample_map.E, [(0, m - differential), (0, 0)]), names.noises, Slopes()
     if sample_map.gathers:
         noises = tuple(f"noise of {names.states[pivot]}" for pivot in sample_map.pivots)
@@ -63,18 +63,20 @@ def sampled_tangents(sample_map: SampleMap, points: list[dict[str, float]], when
         for rows in Groups:
             if when:
                 evaluate(rows, when)
-            elif not _evaluates_roughly(evaluate, rows, sample_map) and rows == Groups.DYNAMICS and sample_map.sampling:
-                evaluate.slopes[:n, :differential] = sample_map.E.T  # no step can be taken, so let nothing move
+            else:
+                _evaluate_roughly(evaluate, rows, sample_map)
         slopes = dict(zip(sample_map.signals[: sample_map.moved], evaluate.slopes.copy(), strict=False))
         tangents.append(Tangent(E, evaluate.values.copy(), slopes | added, noises))
     return tangents
 
 
-def _evaluates_roughly(evaluate: Evaluator, rows: Groups, sample_map: SampleMap) -> bool:
-    """Whether these rows have a tangent. If the plant runs away within the step, a part of that must do."""
+def _evaluate_roughly(evaluate: Evaluator, rows: Groups, sample_map: SampleMap) -> None:
+    """Find what tangent these rows have. If the plant runs away within the step, a part of that must do."""
     is_integrated = rows == Groups.DYNAMICS and sample_map.sampling
     for share in _SHARES_OF_A_STEP if is_integrated else (1.0,):
         with suppress(InputError):
             evaluate(rows, "", share)
-            return True
-    return False
+            return
+    if is_integrated:  # no step can be taken, so let nothing move
+        differential, n = sample_map.E.shape
+        evaluate.slopes[:n, :differential] = sample_map.E.T

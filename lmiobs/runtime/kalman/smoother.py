@@ -147,7 +147,8 @@ class _Passes:
                 return True
             if plan.jumps(search.size, search.rejections > 0):
                 state.call("jump")
-        trial[:], state.c.newton.is_on = base, False  # the last trial may have had no value
+        trial[:] = base  # the last trial may have had no value
+        state.c.newton.is_on = False
         self.smooth()
         return False
 

@@ -1,7 +1,7 @@
 """The moving-horizon estimator."""
 
 from collections.abc import Mapping
-from math import trunc
+from math import trunc  # quicker than int()
 from typing import Any, NamedTuple
 
 import numpy as np
